@@ -1,0 +1,43 @@
+//! What lies under the cache.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Allocation, BlockError, ByteRange, Volume};
+use crate::{LocalFuture, Page, Pages};
+
+/// One volume's durable storage.
+///
+/// The caller keeps three rules, which are why no store needs a lock:
+/// - A range is not empty, lies in one extent, and is used only on that extent's owner.
+/// - No page has two changes in flight. A read may overlap a change, and then gets the old or the
+///   new content of each page.
+/// - A future is polled to its end, unless the reactor itself is stopping.
+pub trait Store: Send + Sync {
+    /// Reads the pages with these numbers. It fails as a whole if one of them is lost.
+    fn read(&self, pages: Range<u64>) -> LocalFuture<Result<Pages, BlockError>>;
+
+    /// Durably writes whole sectors. `pages` has one entry for each page that `range` touches.
+    fn write(&self, range: ByteRange, pages: Pages) -> LocalFuture<Result<(), BlockError>>;
+
+    /// Durably makes whole sectors read as zeros.
+    fn zero(&self, range: ByteRange) -> LocalFuture<Result<(), BlockError>>;
+
+    /// How the start of `range` is stored.
+    fn allocation(&self, range: ByteRange) -> Result<Allocation, BlockError>;
+
+    /// The volume's note. Callable on any reactor.
+    fn note(&self) -> LocalFuture<Result<Vec<u8>, BlockError>>;
+
+    /// Durably replaces the volume's note. Callable on any reactor.
+    fn save_note(&self, note: Vec<u8>) -> LocalFuture<Result<(), BlockError>>;
+}
+
+/// A volume together with its storage, as an array hands it to the cache.
+#[derive(Clone)]
+pub struct Export {
+    /// The volume.
+    pub volume: Arc<Volume>,
+    /// Its storage.
+    pub store: Arc<dyn Store>,
+}
