@@ -1,1 +1,42 @@
-//! The per-core loop.
+//! The per-core loop, and what the layers above share on it.
+//!
+//! A reactor is one thread that runs [tasks](spawn), [timers](sleep) and [pollers](Poller) in
+//! turns, and never blocks while it has work. State belongs to one reactor; others reach it by
+//! [`call`] or, on the data path, over a [`ring`]. The same code runs on real threads in a
+//! [`Runtime`] and in virtual time in a [`Simulation`].
+//!
+//! ```
+//! use std::time::Duration;
+//! use remora_reactor::{self as reactor, ReactorId, Simulation};
+//!
+//! let answer = Simulation::new(2, 7).block_on(async {
+//!     reactor::sleep(Duration::from_secs(3600)).await;
+//!     reactor::call(ReactorId(1), || async { reactor::id() }).await
+//! });
+//! assert_eq!(answer, ReactorId(1));
+//! ```
+
+pub mod block;
+mod checksum;
+mod core;
+mod events;
+mod mailbox;
+pub mod net;
+pub mod page;
+pub mod ring;
+mod runtime;
+mod simulation;
+pub mod sync;
+mod task;
+mod time;
+
+pub use crate::core::{
+    Poller, ReactorId, add_poller, busy_time, count, id, local, random, set_local, try_local,
+};
+pub use checksum::{Crc32c, crc32c};
+pub use events::{Watch, wake_on};
+pub use page::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
+pub use runtime::{Handle, Idle, Runtime, Stopped, allowed_cores, unpin};
+pub use simulation::Simulation;
+pub use task::{LocalFuture, Task, call, call_all, spawn, unblock, yield_now};
+pub use time::{Instant, Sleep, now, sleep, sleep_until, timeout};

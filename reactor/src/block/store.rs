@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Allocation, BlockError, ByteRange, Volume};
-use crate::{LocalFuture, Page, Pages};
+use crate::{LocalFuture, Pages};
 
 /// One volume's durable storage.
 ///
