@@ -27,6 +27,7 @@ macro_rules! layout {
     };
 }
 
+pub mod auth;
 mod command;
 pub mod fabrics;
 pub mod feature;

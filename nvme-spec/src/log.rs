@@ -81,11 +81,11 @@ layout! {
 layout! {
     /// One way to reach one subsystem.
     pub struct DiscoveryEntry[1024] {
-        /// TRTYPE: 3 for TCP.
+        /// TRTYPE.
         pub transport: u8,
         /// ADRFAM: 1 for IPv4, 2 for IPv6.
         pub address_family: u8,
-        /// SUBTYPE: 2 for one with namespaces.
+        /// SUBTYPE.
         pub subsystem_type: u8,
         /// TREQ.
         pub requirements: u8,
@@ -108,6 +108,13 @@ layout! {
         /// Reserved, or of no use here.
         pub unused_768: [u8; 256],
     }
+}
+
+impl DiscoveryEntry {
+    /// In `transport`: TCP.
+    pub const TCP: u8 = 3;
+    /// In `subsystem_type`: one with namespaces.
+    pub const NVM_SUBSYSTEM: u8 = 2;
 }
 
 layout! {
