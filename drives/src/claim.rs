@@ -1,0 +1,50 @@
+//! Notices when this process opens one drive twice.
+
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use crate::error::Problem;
+use crate::host::PciAddress;
+
+/// What tells drives apart, whatever they are called.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Identity {
+    File { file_system: u64, inode: u64 },
+    BlockDevice(u64),
+    Pci(PciAddress),
+}
+
+/// Held by an open drive and by its queues.
+#[derive(Debug)]
+pub(crate) struct Claim {
+    name: String,
+}
+
+impl Claim {
+    /// Claims a drive that all openers in the process can reach.
+    pub fn take(identity: Identity, name: &str) -> Result<Arc<Self>, Problem> {
+        static CLAIMS: Mutex<Vec<(Identity, Holder)>> = Mutex::new(Vec::new());
+        let mut claims = CLAIMS.lock().unwrap_or_else(PoisonError::into_inner);
+        claims.retain(|(_, holder)| holder.0.strong_count() > 0);
+        let known = claims.iter().position(|(other, _)| *other == identity);
+        let index = known.unwrap_or_else(|| {
+            claims.push((identity, Holder::default()));
+            claims.len() - 1
+        });
+        claims[index].1.claim(name)
+    }
+}
+
+/// Who has one drive open, if anyone.
+#[derive(Debug, Default)]
+pub(crate) struct Holder(Weak<Claim>);
+
+impl Holder {
+    pub fn claim(&mut self, name: &str) -> Result<Arc<Claim>, Problem> {
+        if let Some(first) = self.0.upgrade() {
+            return Err(Problem::ListedTwice { first_name: first.name.clone() });
+        }
+        let claim = Arc::new(Claim { name: name.to_owned() });
+        self.0 = Arc::downgrade(&claim);
+        Ok(claim)
+    }
+}

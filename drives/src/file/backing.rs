@@ -1,0 +1,197 @@
+//! The open file or block device: holding it exclusively, and noticing when it goes.
+
+use std::fs::{File, Metadata};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use remora_reactor::{PAGE_BYTES, PageMut};
+use rustix::fs::{FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::ioctl;
+use crate::Health;
+use crate::claim::{Claim, Identity};
+use crate::error::Problem;
+use crate::health::{HEALTH_INTERVAL, LatestHealth};
+use crate::host::Machine;
+use crate::opener::patiently;
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Closing it lets go of the drive, so each command in flight holds it too.
+pub(super) struct Backing {
+    pub file: File,
+    pub pages: u64,
+    pub sector_size: u32,
+    pub is_direct: bool,
+    /// The kernel's name for it, if it is a block device.
+    block_name: Option<String>,
+    is_gone: AtomicBool,
+    health: LatestHealth,
+}
+
+impl Backing {
+    pub fn open(name: &str, path: &Path) -> Result<(Arc<Self>, Arc<Claim>), Problem> {
+        let metadata = std::fs::metadata(path).map_err(|error| explain(path, error))?;
+        let claim = Claim::take(identity(&metadata)?, name)?;
+        let block_name = (metadata.file_type().is_block_device())
+            .then(|| Machine::this().block_name(metadata.rdev()).unwrap_or_default());
+        let file =
+            patiently(|| open_exclusively(path, block_name.as_deref())).map_err(|problem| {
+                match problem {
+                    Problem::Busy(_) => Problem::Busy(Machine::this().opener_of(path)),
+                    other => other,
+                }
+            })?;
+        let backing = Arc::new(Self::examine(file, block_name)?);
+        backing.read_health();
+        let (weak, name) = (Arc::downgrade(&backing), name.to_owned());
+        let watcher = std::thread::Builder::new().name("drive-watch".to_owned());
+        watcher.spawn(move || watch(&weak, &name)).map_err(Problem::failed_to("start a thread"))?;
+        Ok((backing, claim))
+    }
+
+    fn examine(file: File, block_name: Option<String>) -> Result<Self, Problem> {
+        let bytes = size(&file).map_err(Problem::failed_to("find its size"))?;
+        if bytes < PAGE_BYTES {
+            return Err(Problem::Unusable(format!(
+                "it has only {bytes} bytes; give a file its size with `truncate -s SIZE`"
+            )));
+        }
+        let sector_size = match block_name {
+            Some(_) => {
+                ioctl::sector_size(&file).map_err(Problem::failed_to("find its sector size"))?
+            }
+            None => 512,
+        };
+        if u64::from(sector_size) > PAGE_BYTES {
+            return Err(Problem::Unusable(format!(
+                "its sectors of {sector_size} bytes are too large"
+            )));
+        }
+        if block_name.is_some() && ioctl::is_read_only(&file) {
+            return Err(Problem::unusable("it is read-only"));
+        }
+        Ok(Self {
+            is_direct: go_direct(&file),
+            file,
+            pages: bytes / PAGE_BYTES,
+            sector_size,
+            block_name,
+            is_gone: AtomicBool::new(false),
+            health: LatestHealth::default(),
+        })
+    }
+
+    pub fn is_block_device(&self) -> bool {
+        self.block_name.is_some()
+    }
+
+    pub fn hardware(&self, fact: &str) -> Option<String> {
+        Machine::this().block_hardware(self.block_name.as_ref()?, fact)
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.is_gone.load(Ordering::Relaxed)
+    }
+
+    pub fn mark_gone(&self) {
+        self.is_gone.store(true, Ordering::Relaxed);
+    }
+
+    pub fn health(&self) -> Option<Health> {
+        self.health.get()
+    }
+
+    /// I/O to a file that was deleted or cut short still succeeds, so somebody has to look.
+    fn has_left(&self) -> bool {
+        self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+            || size(&self.file).is_ok_and(|bytes| bytes < self.pages * PAGE_BYTES)
+    }
+
+    fn read_health(&self) {
+        if self.block_name.as_ref().is_some_and(|name| name.starts_with("nvme"))
+            && let Some(log) = ioctl::smart_log(&self.file)
+        {
+            self.health.set(&log);
+        }
+    }
+}
+
+fn watch(backing: &Weak<Backing>, name: &str) {
+    let mut health_age = Duration::ZERO;
+    loop {
+        std::thread::sleep(CHECK_INTERVAL);
+        let Some(backing) = backing.upgrade() else { return };
+        if backing.has_left() {
+            tracing::warn!(drive = name, "the drive was deleted, removed or cut short");
+            return backing.mark_gone();
+        }
+        health_age += CHECK_INTERVAL;
+        if health_age >= HEALTH_INTERVAL {
+            health_age = Duration::ZERO;
+            backing.read_health();
+        }
+    }
+}
+
+fn identity(metadata: &Metadata) -> Result<Identity, Problem> {
+    if metadata.is_file() {
+        Ok(Identity::File { file_system: metadata.dev(), inode: metadata.ino() })
+    } else if metadata.file_type().is_block_device() {
+        Ok(Identity::BlockDevice(metadata.rdev()))
+    } else {
+        Err(Problem::unusable("it is neither a file nor a block device"))
+    }
+}
+
+fn open_exclusively(path: &Path, block_name: Option<&str>) -> Result<File, Problem> {
+    let mut flags = OFlags::RDWR | OFlags::CLOEXEC;
+    flags.set(OFlags::EXCL, block_name.is_some());
+    let opened = rustix::fs::open(path, flags, Mode::empty()).and_then(|file| {
+        rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive).map(|()| file)
+    });
+    opened.map(File::from).map_err(|error| match error {
+        Errno::BUSY | Errno::WOULDBLOCK => {
+            match block_name.map(|name| Machine::this().kernel_users(name)) {
+                Some(users) if !users.is_empty() => Problem::Unusable(users.join("; ")),
+                _ => Problem::Busy(String::new()),
+            }
+        }
+        other => explain(path, other.into()),
+    })
+}
+
+fn explain(path: &Path, error: io::Error) -> Problem {
+    let path = PathBuf::from_iter(path.components());
+    let path = path.display();
+    match Errno::from_io_error(&error) {
+        Some(Errno::NOENT | Errno::NOTDIR) => Problem::Absent(format!("{path} does not exist")),
+        Some(Errno::NXIO | Errno::NODEV | Errno::NOMEDIUM) => {
+            Problem::Absent(format!("there is no device behind {path}"))
+        }
+        Some(Errno::ACCESS | Errno::PERM) => {
+            Problem::Unusable(format!("this user has no permission to read and write {path}"))
+        }
+        _ => Problem::Unusable(format!("failed to open {path}: {error}")),
+    }
+}
+
+fn size(mut file: &File) -> io::Result<u64> {
+    file.seek(SeekFrom::End(0))
+}
+
+/// Turns `O_DIRECT` on if it works. Some file systems accept the flag and then refuse the I/O.
+fn go_direct(file: &File) -> bool {
+    let is_refused = |error: io::Error| error.kind() == io::ErrorKind::InvalidInput;
+    let works = rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
+        && !file.read_at(&mut PageMut::recycled()[..], 0).is_err_and(is_refused);
+    if !works {
+        let _ = rustix::fs::fcntl_setfl(file, OFlags::empty());
+    }
+    works
+}

@@ -1,0 +1,136 @@
+//! A drive in RAM. It copies as a device would, and each command ends as it is submitted.
+
+#![allow(unsafe_code)]
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use remora_reactor::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
+
+use crate::claim::{Claim, Holder};
+use crate::error::Problem;
+use crate::mapping::Mapping;
+use crate::queue::{Channel, Command, Ticket};
+use crate::{Drive, DriveInfo, OpenError, Queue};
+
+/// The content of a memory drive, which outlasts any one opening of it.
+pub(crate) struct Memory {
+    medium: Medium,
+    holder: Holder,
+}
+
+impl Memory {
+    /// `description` is a size, and perhaps `#` and anything.
+    pub fn new(description: &str) -> Result<Self, Problem> {
+        let size = description.split('#').next().unwrap_or_default();
+        let bytes = parse_size(size).filter(|&bytes| bytes >= PAGE_SIZE).ok_or_else(|| {
+            Problem::Unusable(format!("`{size}` is not a size of 4KiB or more, such as 1GiB"))
+        })?;
+        let mapping = Mapping::anonymous(bytes).map_err(Problem::failed_to("get its memory"))?;
+        Ok(Self { medium: Medium(Arc::new(mapping)), holder: Holder::default() })
+    }
+
+    pub fn open(&mut self, name: &str) -> Result<Arc<dyn Drive>, Problem> {
+        let info = DriveInfo {
+            name: name.to_owned(),
+            pages: self.medium.0.len() as u64 / PAGE_BYTES,
+            sector_size: 4096,
+            access: "memory".to_owned(),
+            ..DriveInfo::default()
+        };
+        let claim = self.holder.claim(name)?;
+        Ok(Arc::new(MemoryDrive { info, medium: self.medium.clone(), claim }))
+    }
+}
+
+struct MemoryDrive {
+    info: DriveInfo,
+    medium: Medium,
+    claim: Arc<Claim>,
+}
+
+impl Drive for MemoryDrive {
+    fn info(&self) -> &DriveInfo {
+        &self.info
+    }
+
+    fn open_queue(&self) -> Result<Queue, OpenError> {
+        Ok(Queue::new(Rc::new(self.medium.clone()), self.info.pages, self.claim.clone()))
+    }
+}
+
+/// Reactors copy to and from it with no lock. Like a device's medium it is never borrowed, and
+/// commands that overlap in time on two reactors may leave or return a mixture of bytes.
+#[derive(Clone)]
+struct Medium(Arc<Mapping>);
+
+impl Medium {
+    fn place(&self, page: u64) -> *mut [u8; PAGE_SIZE] {
+        self.0.at(usize::try_from(page * PAGE_BYTES).expect("within the mapping"))
+    }
+
+    fn read(&self, page: u64) -> Page {
+        let mut copy = PageMut::recycled();
+        // SAFETY: the place is mapped and initialised, and is not in the arena.
+        unsafe { self.place(page).copy_to_nonoverlapping(&raw mut *copy, 1) };
+        copy.freeze()
+    }
+
+    fn write(&self, page: u64, content: &Page) {
+        // SAFETY: the place is mapped, no reference to it exists, and it is not in the arena.
+        unsafe { self.place(page).copy_from_nonoverlapping(&raw const **content, 1) };
+    }
+}
+
+impl Channel for Medium {
+    fn submit(&self, command: Command<'_>, ticket: Ticket) {
+        let mut read = Pages::new();
+        match command {
+            Command::Read { first_page, count } => {
+                read.extend((first_page..first_page + count as u64).map(|page| self.read(page)));
+            }
+            Command::Write { first_page, pages, .. } => {
+                (first_page..).zip(pages).for_each(|(page, content)| self.write(page, content));
+            }
+            Command::Flush | Command::Discard(_) => {}
+        }
+        ticket.finish(Ok(read));
+    }
+}
+
+/// `1GiB` and `1G` are powers of 1024, and `1GB` a power of 1000.
+fn parse_size(text: &str) -> Option<usize> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let scale = match unit.as_bytes() {
+        [] | [b'b'] => 1,
+        [prefix, rest @ ..] => {
+            let power = (1..).zip(b"kmgt").find(|(_, letter)| *letter == prefix)?.0;
+            match rest {
+                b"" | b"i" | b"ib" => 1024_usize.pow(power),
+                b"b" => 1000_usize.pow(power),
+                _ => return None,
+            }
+        }
+    };
+    let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));
+    let digits: usize = format!("{whole}{fraction}").parse().ok()?;
+    Some(digits.checked_mul(scale)? / 10_usize.checked_pow(fraction.len().try_into().ok()?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_size;
+
+    #[test]
+    fn sizes_are_read_as_people_write_them() {
+        for text in ["1GiB", "1G", "1 gib", "1024MiB", "1073741824", "0.5 GiB "] {
+            let expected = if text.starts_with("0.5") { 1 << 29 } else { 1 << 30 };
+            assert_eq!(parse_size(text), Some(expected), "{text}");
+        }
+        assert_eq!(parse_size("1.5TB"), Some(1_500_000_000_000));
+        for text in ["", "GiB", "-1G", "1X", "1GiBs", "99999999999T", "1.2.3G", "1é"] {
+            assert_eq!(parse_size(text), None, "{text}");
+        }
+    }
+}

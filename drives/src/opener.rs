@@ -1,0 +1,75 @@
+//! Opens real drives, by the kind of their name.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use remora_reactor::LocalFuture;
+
+use crate::error::Problem;
+use crate::memory::Memory;
+use crate::{Drive, OpenError, Opener, file};
+
+/// How long a drive's last holder gets to let go. The kernel does so late for a killed process.
+const BUSY_PATIENCE: Duration = Duration::from_secs(4);
+const BUSY_RETRY: Duration = Duration::from_millis(20);
+
+/// Opens files, block devices, `memory:SIZE`, `vfio:ADDRESS` and `spdk:TRANSPORT-ID`.
+///
+/// A memory drive keeps its content for as long as the opener or a clone of it lives. Names such
+/// as `memory:1GiB#2` tell drives of one size apart.
+#[derive(Clone)]
+pub struct SystemOpener {
+    base_folder: PathBuf,
+    memories: Arc<Mutex<BTreeMap<String, Memory>>>,
+}
+
+impl SystemOpener {
+    /// Relative paths start at `base_folder`.
+    pub fn new(base_folder: impl Into<PathBuf>) -> Self {
+        Self { base_folder: base_folder.into(), memories: Arc::default() }
+    }
+
+    fn open_blocking(&self, name: &str) -> Result<Arc<dyn Drive>, Problem> {
+        match name.split_once(':') {
+            Some(("memory", description)) => self.open_memory(name, description),
+            Some(("spdk", _)) => Err(Problem::unusable(
+                "this build has no SPDK; install SPDK, set PKG_CONFIG_PATH to its lib/pkgconfig \
+                 folder and build with `--features spdk`, or use `vfio:ADDRESS` for a local drive",
+            )),
+            _ => file::open(name, &self.base_folder.join(name)),
+        }
+    }
+
+    fn open_memory(&self, name: &str, description: &str) -> Result<Arc<dyn Drive>, Problem> {
+        let mut memories = self.memories.lock().unwrap_or_else(PoisonError::into_inner);
+        match memories.entry(name.to_owned()) {
+            Entry::Occupied(known) => known.into_mut().open(name),
+            Entry::Vacant(new) => new.insert(Memory::new(description)?).open(name),
+        }
+    }
+}
+
+impl Opener for SystemOpener {
+    fn open(&self, name: &str) -> LocalFuture<Result<Arc<dyn Drive>, OpenError>> {
+        let (opener, name) = (self.clone(), name.to_owned());
+        Box::pin(remora_reactor::unblock(move || {
+            opener.open_blocking(&name).map_err(|problem| problem.of(&name))
+        }))
+    }
+}
+
+/// Repeats `attempt` for a few seconds, while it finds the drive busy.
+pub(crate) fn patiently<T>(mut attempt: impl FnMut() -> Result<T, Problem>) -> Result<T, Problem> {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            Err(Problem::Busy(_)) if start.elapsed() < BUSY_PATIENCE => {
+                std::thread::sleep(BUSY_RETRY)
+            }
+            outcome => return outcome,
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! Drives for the fault simulator: sparse, in virtual time, and as unkind as real ones can be.
+//!
+//! Everything that they do follows from one seed. They keep references to pages, not copies.
+
+mod device;
+mod medium;
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use device::Device;
+pub use device::{Counts, Fault, FaultRates, Injected};
+use medium::Medium;
+use remora_reactor::{LocalFuture, PAGE_SIZE, Page};
+
+use crate::claim::Claim;
+use crate::error::Problem;
+use crate::queue::{Channel, Command, Ticket};
+use crate::{Drive, DriveError, DriveInfo, OpenError, Opener, Queue};
+
+/// The drives of one simulated node. Clones are the same drives, and they outlast any simulation.
+#[derive(Clone)]
+pub struct SimDrives(Arc<Mutex<Node>>);
+
+struct Node {
+    drives: BTreeMap<String, SimDrive>,
+    random: fastrand::Rng,
+}
+
+/// The locks are there because a [`Drive`] is `Sync`. A simulation has one thread.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl SimDrives {
+    /// A node with no drives.
+    pub fn new(seed: u64) -> Self {
+        let node = Node { drives: BTreeMap::new(), random: fastrand::Rng::with_seed(seed) };
+        Self(Arc::new(Mutex::new(node)))
+    }
+
+    /// Adds a drive full of zeros. One that had the name vanishes.
+    pub fn add(&self, name: &str, pages: u64, sector_size: u32) -> SimDrive {
+        assert!(sector_size >= 512 && PAGE_SIZE.is_multiple_of(sector_size as usize));
+        let node = &mut *lock(&self.0);
+        let device = Device::new(pages, sector_size, node.random.fork());
+        let drive = SimDrive(Arc::new(Mutex::new(device)));
+        if let Some(replaced) = node.drives.insert(name.to_owned(), drive.clone()) {
+            replaced.vanish();
+        }
+        drive
+    }
+
+    /// The drive that has this name.
+    pub fn get(&self, name: &str) -> Option<SimDrive> {
+        lock(&self.0).drives.get(name).cloned()
+    }
+
+    /// Exchanges two drives' names, as a reboot may. Either name may be unused.
+    pub fn swap_names(&self, first: &str, second: &str) {
+        let drives = &mut lock(&self.0).drives;
+        let moved = [(second, drives.remove(first)), (first, drives.remove(second))];
+        drives
+            .extend(moved.into_iter().filter_map(|(name, drive)| Some((name.to_owned(), drive?))));
+    }
+
+    /// Any subset of the sectors of in-flight and unflushed writes reaches each medium. Drives
+    /// that were open are [`DriveError::Gone`], and can be opened again.
+    pub fn cut_power(&self) {
+        lock(&self.0).drives.values().for_each(|drive| drive.device().cut_power());
+    }
+
+    /// As [`SimDrives::cut_power`], but the drives keep their volatile caches. The next process
+    /// reads what was never flushed, and can still lose it.
+    pub fn kill_process(&self) {
+        lock(&self.0).drives.values().for_each(|drive| drive.device().disconnect());
+    }
+}
+
+impl Opener for SimDrives {
+    fn open(&self, name: &str) -> LocalFuture<Result<Arc<dyn Drive>, OpenError>> {
+        let drive = self.get(name).filter(SimDrive::is_present);
+        let opened = drive.ok_or_else(|| Problem::Absent("it is not plugged in".to_owned()));
+        let opened = opened.and_then(|drive| drive.open(name));
+        Box::pin(std::future::ready(opened.map_err(|problem| problem.of(name))))
+    }
+}
+
+/// The controls of one simulated drive. They work at any time, on a reactor or off it.
+#[derive(Clone)]
+pub struct SimDrive(Arc<Mutex<Device>>);
+
+/// A drive's content at one moment.
+#[derive(Clone)]
+pub struct Snapshot(Medium);
+
+impl SimDrive {
+    fn device(&self) -> MutexGuard<'_, Device> {
+        lock(&self.0)
+    }
+
+    fn open(&self, name: &str) -> Result<Arc<dyn Drive>, Problem> {
+        let mut device = self.device();
+        let info = DriveInfo {
+            name: name.to_owned(),
+            pages: device.pages,
+            sector_size: device.sector_size,
+            access: "simulated".to_owned(),
+            ..DriveInfo::default()
+        };
+        let link = Link { drive: self.clone(), session: device.session };
+        Ok(Arc::new(Opened { info, link, claim: device.holder.claim(name)? }))
+    }
+
+    /// What a read of `page` would find, faults aside.
+    pub fn peek(&self, page: u64) -> Page {
+        self.device().medium.read(page)
+    }
+
+    /// Durably replaces a page, behind the back of whoever has the drive open.
+    pub fn poke(&self, page: u64, content: Page) {
+        self.device().medium.write_durably(page, content);
+    }
+
+    /// The pages that have been written and not discarded, in order.
+    pub fn written_pages(&self) -> Vec<u64> {
+        self.device().medium.written(0..u64::MAX).collect()
+    }
+
+    /// Silently flips a bit of a page.
+    pub fn rot(&self, page: u64) {
+        self.device().rot(page);
+    }
+
+    /// Makes reads of a page fail, until it is written again.
+    pub fn make_unreadable(&self, page: u64) {
+        self.device().unreadable.insert(page);
+    }
+
+    /// Sets how often commands go wrong.
+    pub fn set_fault_rates(&self, rates: FaultRates) {
+        self.device().rates = rates;
+    }
+
+    /// Makes the next command that can have this fault have it.
+    pub fn inject(&self, fault: Fault) {
+        self.device().planned.push(fault);
+    }
+
+    /// The faults that rates and [`SimDrive::inject`] have caused since the last call.
+    pub fn take_injected(&self) -> Vec<Injected> {
+        std::mem::take(&mut self.device().injected)
+    }
+
+    /// While stalled, no command ends. Afterwards they all do, even those that have timed out.
+    pub fn set_stalled(&self, is_stalled: bool) {
+        self.device().set_stalled(is_stalled);
+    }
+
+    /// While full, a write to a page that is not yet written fails with [`DriveError::NoSpace`].
+    pub fn set_no_space(&self, is_full: bool) {
+        self.device().is_full = is_full;
+    }
+
+    /// Makes flushes succeed and do nothing, to show that the simulator would notice.
+    pub fn set_ignore_flushes(&self, ignores: bool) {
+        self.device().ignores_flushes = ignores;
+    }
+
+    /// Each command takes from `least` to `most`, so they overtake each other. At first that is
+    /// 20 to 200 microseconds.
+    pub fn set_latency(&self, least: Duration, most: Duration) {
+        assert!(least <= most);
+        self.device().latency = (least, most);
+    }
+
+    /// Unplugs the drive, which for it is a power cut.
+    pub fn vanish(&self) {
+        let mut device = self.device();
+        device.cut_power();
+        device.is_present = false;
+    }
+
+    /// Plugs the drive back in. It must be opened anew.
+    pub fn reappear(&self) {
+        self.device().is_present = true;
+    }
+
+    /// Whether it is plugged in.
+    pub fn is_present(&self) -> bool {
+        self.device().is_present
+    }
+
+    /// The content as reads see it now.
+    pub fn snapshot(&self) -> Snapshot {
+        let mut medium = self.device().medium.clone();
+        medium.flush(u64::MAX);
+        Snapshot(medium)
+    }
+
+    /// Durably goes back to a snapshot, which may be another drive's.
+    pub fn restore(&self, snapshot: &Snapshot) {
+        self.device().medium.restore(&snapshot.0);
+    }
+
+    /// The commands that it has been given.
+    pub fn counts(&self) -> Counts {
+        self.device().counts
+    }
+
+    /// Starts or stops noting where reads go.
+    pub fn set_log_reads(&self, logs: bool) {
+        self.device().read_log = logs.then(Vec::new);
+    }
+
+    /// The pages of each read since the last call, while noting was on.
+    pub fn take_read_log(&self) -> Vec<Range<u64>> {
+        self.device().read_log.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+}
+
+struct Opened {
+    info: DriveInfo,
+    link: Link,
+    claim: Arc<Claim>,
+}
+
+impl Drive for Opened {
+    fn info(&self) -> &DriveInfo {
+        &self.info
+    }
+
+    fn open_queue(&self) -> Result<Queue, OpenError> {
+        Ok(Queue::new(Rc::new(self.link.clone()), self.info.pages, self.claim.clone()))
+    }
+}
+
+/// A connection to a drive, which is void once the drive has begun another session.
+#[derive(Clone)]
+struct Link {
+    drive: SimDrive,
+    session: u64,
+}
+
+impl Channel for Link {
+    fn submit(&self, command: Command<'_>, ticket: Ticket) {
+        let Some((serial, latency)) = self.drive.device().accept(self.session, command) else {
+            return ticket.finish(Err(DriveError::Gone));
+        };
+        let (drive, due) = (self.drive.clone(), remora_reactor::sleep(latency));
+        let run = async move {
+            due.await;
+            ticket.finish(poll_fn(|context| drive.device().complete(serial, context)).await);
+        };
+        remora_reactor::spawn(run).detach();
+    }
+}

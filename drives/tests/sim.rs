@@ -1,0 +1,156 @@
+//! The simulated drive does what the drive model says, and queues cope with it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use remora_drives::Durability::{Durable, Volatile};
+use remora_drives::sim::{Fault, FaultRates, SimDrive, SimDrives};
+use remora_drives::{DriveError, Opener, Queue};
+use remora_reactor::{Page, PageMut, Simulation, now, sleep};
+
+fn page(byte: u8) -> [Page; 1] {
+    [PageMut::copy_of(&[byte; 4096]).freeze()]
+}
+
+async fn open(drives: &SimDrives) -> Queue {
+    drives.open("d").await.unwrap().open_queue().unwrap()
+}
+
+fn run<T: 'static>(
+    seed: u64,
+    test: impl AsyncFnOnce(SimDrives, SimDrive, Queue) -> T + 'static,
+) -> T {
+    let drives = SimDrives::new(seed);
+    let drive = drives.add("d", 64, 512);
+    Simulation::new(1, seed).block_on(async move {
+        let queue = open(&drives).await;
+        test(drives, drive, queue).await
+    })
+}
+
+/// The byte that fills each sector of a page.
+fn sectors(drive: &SimDrive, page: u64) -> Vec<u8> {
+    let content = drive.peek(page);
+    assert!(content.chunks(512).all(|sector| sector.iter().all(|&byte| byte == sector[0])));
+    content.chunks(512).map(|sector| sector[0]).collect()
+}
+
+fn cut_power_amid_writes(seed: u64) -> [Vec<u8>; 4] {
+    run(seed, async |drives, drive, queue| {
+        queue.write(0, &page(1), Volatile).await.unwrap();
+        queue.flush().await.unwrap();
+        queue.write(1, &page(9), Volatile).await.unwrap();
+        queue.write(1, &page(1), Durable).await.unwrap();
+        queue.write(2, &page(1), Volatile).await.unwrap();
+        let in_flight = queue.write(3, &page(1), Durable);
+        drives.cut_power();
+        assert_eq!(in_flight.await, Err(DriveError::Gone));
+        assert_eq!(queue.flush().await, Err(DriveError::Gone));
+        open(&drives).await.flush().await.unwrap();
+        [0, 1, 2, 3].map(|page| sectors(&drive, page))
+    })
+}
+
+#[test]
+fn a_power_cut_keeps_what_is_durable_and_any_part_of_the_rest() {
+    let mut seen = BTreeSet::new();
+    for seed in 0..200 {
+        let pages = cut_power_amid_writes(seed);
+        assert_eq!(pages, cut_power_amid_writes(seed));
+        assert_eq!(pages[..2], [[1; 8], [1; 8]]);
+        seen.extend([2, 3].map(|page| (page, BTreeSet::from_iter(pages[page].clone()))));
+    }
+    assert_eq!(seen.len(), 6, "each is seen old, new and torn: {seen:?}");
+}
+
+#[test]
+fn a_flush_does_not_cover_a_write_that_ends_after_it_began() {
+    let survives = |seed| {
+        run(seed, async |drives, drive, queue| {
+            let (write, flush) = (queue.write(0, &page(1), Volatile), queue.flush());
+            write.await.and(flush.await).unwrap();
+            drives.cut_power();
+            drive.peek(0)[0] == 1
+        })
+    };
+    assert!((0..50).any(survives) && !(0..50).all(survives));
+}
+
+#[test]
+fn a_kill_leaves_the_cache_volatile_and_ignored_flushes_do_too() {
+    let survives = |seed| {
+        run(seed, async |drives, drive, queue| {
+            drive.set_ignore_flushes(true);
+            queue.write(0, &page(1), Volatile).await.unwrap();
+            queue.flush().await.unwrap();
+            drives.kill_process();
+            assert_eq!(open(&drives).await.read(0, 1).await.unwrap()[0][0], 1);
+            drives.cut_power();
+            drive.peek(0)[0] == 1
+        })
+    };
+    assert!(!(0..50).all(survives));
+}
+
+#[test]
+fn a_stalled_write_times_out_and_lands_late_without_ending_another() {
+    run(1, async |_, drive, queue| {
+        drive.set_stalled(true);
+        let start = now();
+        assert_eq!(queue.write(0, &page(1), Durable).await, Err(DriveError::TimedOut));
+        assert!((9..=10).contains(&start.elapsed().as_secs()));
+        queue.idle().await;
+
+        let read = queue.read(0, 1);
+        drive.set_stalled(false);
+        assert_eq!(read.await.unwrap()[0][0], 1);
+        assert_eq!(queue.counters().errors, 1);
+    });
+}
+
+#[test]
+fn each_fault_has_its_effect() {
+    run(1, async |drives, drive, queue| {
+        queue.write(0, &page(1), Durable).await.unwrap();
+        let old = drive.snapshot();
+        drive.inject(Fault::DroppedWrite);
+        queue.write(5, &page(2), Durable).await.unwrap();
+        drive.inject(Fault::MisdirectedWrite);
+        queue.write(5, &page(3), Durable).await.unwrap();
+        assert_eq!((drive.peek(0)[0], drive.written_pages()), (3, vec![0]));
+        assert_eq!(drive.take_injected()[1].landed, Some(0..1));
+
+        drive.rot(0);
+        assert_eq!(drive.peek(0).iter().filter(|&&byte| byte != 3).count(), 1);
+        drive.make_unreadable(1);
+        assert_eq!(queue.read(0, 2).await.unwrap_err(), DriveError::Medium);
+        queue.write(1, &page(4), Durable).await.unwrap();
+        drive.set_log_reads(true);
+        queue.read(0, 2).await.unwrap();
+        assert_eq!(drive.take_read_log().pop(), Some(0..2));
+
+        drive.set_no_space(true);
+        assert_eq!(queue.write(2, &page(5), Durable).await, Err(DriveError::NoSpace));
+        queue.write(1, &page(5), Durable).await.unwrap();
+        drive.set_fault_rates(FaultRates { failed_writes: 1.0, ..FaultRates::default() });
+        assert_eq!(queue.write(1, &page(6), Durable).await, Err(DriveError::Medium));
+
+        assert!(drives.open("d").await.unwrap_err().is_listed_twice());
+        drive.vanish();
+        assert!(drives.open("d").await.unwrap_err().is_absent());
+        drive.restore(&old);
+        drive.reappear();
+        assert_eq!(queue.flush().await, Err(DriveError::Gone));
+        let pages = open(&drives).await.read(0, 2).await.unwrap();
+        assert_eq!((pages[0][0], pages[1][0]), (1, 0));
+    });
+}
+
+#[test]
+fn a_write_outlives_its_future_and_its_queue() {
+    run(1, async |_, drive, queue| {
+        drop((queue.write(0, &page(1), Durable), queue));
+        sleep(Duration::from_millis(1)).await;
+        assert_eq!(drive.peek(0)[0], 1);
+    });
+}
