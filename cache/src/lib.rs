@@ -1,0 +1,33 @@
+//! Remora's cache: the [`Blocks`](remora_reactor::block::Blocks) that protocols see, on top of
+//! the [`Store`](remora_reactor::block::Store)s that arrays export.
+//!
+//! Each reactor has a node, which cuts its connections' requests at extent borders, sends each
+//! piece to its owner, and serves the pieces of its own extents from its shard. A shard's policy is
+//! pure, so [`Replay`] runs the same code over a trace. The cache holds clean data only.
+//!
+//! ```
+//! use remora_cache::{Cache, Config, Policy};
+//! use remora_reactor::block::Blocks;
+//! use remora_reactor::Simulation;
+//!
+//! Simulation::new(2, 7).block_on(async {
+//!     let cache = Cache::start(Config::new(1 << 20, Policy::Sarc)).await;
+//!     // `cache.attach(export).await` serves a volume, and `Cache::local()` is any reactor's way in.
+//!     assert!(cache.volumes().is_empty());
+//!     assert_eq!(cache.statistics().await.capacity_bytes, 1 << 20);
+//! });
+//! ```
+
+mod cache;
+mod config;
+mod latency;
+mod node;
+mod policy;
+mod replay;
+mod statistics;
+
+pub use cache::Cache;
+pub use config::{Config, Policy, UnknownPolicy};
+pub use latency::{Histogram, VolumeStatistics};
+pub use replay::{Layout, Replay};
+pub use statistics::{Guesses, Staging, Statistics, Stream, Workload};

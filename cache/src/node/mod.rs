@@ -1,0 +1,197 @@
+//! One reactor's part in serving requests.
+//!
+//! A node plays two roles. As an **origin** it cuts requests into pieces of one extent each and
+//! gathers the replies ([`origin`]). As an **owner** it serves the pieces of its own extents from
+//! its shard and the stores ([`reads`], [`changes`]). Only a drive operation is given a task.
+
+mod changes;
+mod message;
+mod origin;
+mod pacing;
+mod page_locks;
+mod queue;
+mod reads;
+mod volumes;
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use foldhash::fast::FixedState;
+use remora_reactor::block::{Operation, Outcome, VolumeId};
+use remora_reactor::ring::Endpoint;
+use remora_reactor::sync::Event;
+use remora_reactor::{self as reactor, ReactorId};
+use slab::Slab;
+
+use self::message::{Message, Piece, Reply};
+use self::origin::Origin;
+pub use self::origin::Scope;
+use self::pacing::Pacing;
+pub use self::queue::Queue;
+use self::reads::{Flight, Purpose, Waiter};
+use self::volumes::Attached;
+use crate::policy::{Action, Aggregator, Shard, Slot};
+use crate::{Config, Statistics};
+
+type Map<K, V> = std::collections::HashMap<K, V, FixedState>;
+
+pub struct Node {
+    this: Weak<RefCell<Self>>,
+    id: ReactorId,
+    reactors: usize,
+    shard: Shard,
+    endpoint: Endpoint<Message>,
+    inbox: VecDeque<(ReactorId, Message)>,
+    slots: Map<VolumeId, Slot>,
+    /// By slot. One outlives its entry in `slots` until its store is no longer in use.
+    volumes: Slab<Attached>,
+    origin: Origin,
+    flights: Slab<Flight>,
+    waiters: Slab<Waiter>,
+    pacing: Pacing,
+    /// Hints are waiting to be indexed in the next turn.
+    hints_due: bool,
+    /// A volume came, went or grew.
+    pub changed: Event,
+}
+
+impl Node {
+    pub fn new(
+        config: Config,
+        aggregator: Arc<Aggregator>,
+        endpoint: Endpoint<Message>,
+    ) -> Rc<RefCell<Self>> {
+        let (id, reactors) = (reactor::id(), reactor::count());
+        let pacing = Pacing::new(config.background_pages(reactors));
+        let mut shard = Shard::new(config, id, aggregator);
+        shard.allowance_pages = pacing.allowance_pages();
+        Rc::new_cyclic(|this| {
+            RefCell::new(Self {
+                this: this.clone(),
+                id,
+                reactors,
+                shard,
+                endpoint,
+                inbox: VecDeque::new(),
+                slots: Map::default(),
+                volumes: Slab::new(),
+                origin: Origin::default(),
+                flights: Slab::new(),
+                waiters: Slab::new(),
+                pacing,
+                hints_due: false,
+                changed: Event::default(),
+            })
+        })
+    }
+
+    /// Takes in what other reactors have sent, and sends what this turn has produced.
+    pub fn poll(&mut self) -> bool {
+        let busy = self.hints_due;
+        if busy {
+            self.settle();
+        }
+        if self.reactors == 1 {
+            return busy;
+        }
+        // Other owners can work on our pieces while we work on theirs.
+        let sent = self.endpoint.flush();
+        let received = self.endpoint.receive(|from, message| self.inbox.push_back((from, message)));
+        while let Some((from, message)) = self.inbox.pop_front() {
+            self.handle(from, message);
+        }
+        busy | sent | received | self.endpoint.flush()
+    }
+
+    pub fn may_sleep(&self) -> bool {
+        !self.endpoint.has_unsent()
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        let (read_hits, read_misses) = (self.origin.read_hits, self.origin.read_misses);
+        Statistics { read_hits, read_misses, ..self.shard.statistics() }
+    }
+
+    /// Passes a message to a node, which may be this one.
+    fn send(&mut self, to: ReactorId, message: Message) {
+        if to == self.id { self.handle(to, message) } else { self.endpoint.send(to, message) }
+    }
+
+    fn handle(&mut self, from: ReactorId, message: Message) {
+        match message {
+            Message::Piece(piece) => self.serve(from, piece),
+            Message::Reply(reply) => self.collect(reply),
+            Message::Note(volume, note) => {
+                if let Some(&slot) = self.slots.get(&volume) {
+                    self.shard.receive(slot, note);
+                    self.settle();
+                }
+            }
+        }
+    }
+
+    fn serve(&mut self, from: ReactorId, piece: Piece) {
+        let slot = *self.slots.get(&piece.volume).expect("a volume outlasts its requests");
+        let result = match piece.operation {
+            Operation::Read(retention) => return self.read(from, slot, piece, retention),
+            Operation::Write(_) | Operation::Zero | Operation::CompareAndWrite => {
+                return self.change(from, slot, piece);
+            }
+            Operation::Prefetch { host } => {
+                let pages = piece.range.pages().start..piece.request.pages().end;
+                self.shard.hint(host, slot, pages, reactor::now().since_start());
+                self.settle();
+                Ok(Outcome::Done)
+            }
+            Operation::Allocation => {
+                self.volumes[slot.index()].store.allocation(piece.range).map(Outcome::Allocation)
+            }
+        };
+        self.send(from, Message::Reply(Reply::to(piece, result)));
+    }
+
+    /// Does what the shard has asked for, and lets it pursue its hints.
+    #[inline]
+    fn settle(&mut self) {
+        self.act(Purpose::ReadAhead);
+        self.hints_due = self.shard.has_hints() && {
+            let unfinished = self.shard.pursue_hints(self.pacing.room_for_hints());
+            self.act(Purpose::Hint);
+            unfinished
+        };
+        self.shard.allowance_pages = self.pacing.allowance_pages();
+    }
+
+    #[inline]
+    fn act(&mut self, purpose: Purpose) {
+        while let Some(action) = self.shard.next_action() {
+            match action {
+                Action::Fetch(slot, pages) => self.fetch(slot, pages, purpose),
+                Action::Tell(to, slot, note) => {
+                    let volume = self.volumes[slot.index()].volume.id;
+                    self.endpoint.send(to, Message::Note(volume, note));
+                }
+            }
+        }
+    }
+
+    /// Runs an operation of a volume's store to its end, and then `finish`.
+    fn run<T: 'static>(
+        &mut self,
+        slot: Slot,
+        operation: impl Future<Output = T> + 'static,
+        finish: impl FnOnce(&mut Self, T) + 'static,
+    ) {
+        self.volumes[slot.index()].operations += 1;
+        let this = self.this.upgrade().expect("the caller holds the node");
+        let task = reactor::spawn(async move {
+            let output = operation.await;
+            let node = &mut *this.borrow_mut();
+            finish(node, output);
+            node.volumes[slot.index()].end_operation();
+        });
+        task.detach();
+    }
+}

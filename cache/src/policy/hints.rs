@@ -1,0 +1,338 @@
+//! Informed prefetching and caching, after Patterson, Gibson, Ginting, Stodolsky and Zelenka.
+//!
+//! A hinted track is fetched once it is within the prefetch horizon of its host. One that the
+//! other lists let go of moves to the hinted list, and stays for as long as it is worth more than
+//! their tails. Both values are in time saved for each page held, over the same recent period.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use super::hint_queue::{HintQueue, Position};
+use super::track::{Index, Key, ListId, Mask, count, tracks};
+use super::{Read, Shard, Slot, TRACK_PAGES};
+
+/// The most hosts whose hints a shard keeps. One more displaces the least active.
+const MAX_HOSTS: usize = 32;
+
+/// The most ranges that a host may have waiting to be cut into tracks.
+const MAX_PENDING_RANGES: usize = 4096;
+
+/// Tracks indexed in one step, which keeps a huge hint from stalling the reactor.
+const INDEX_STEP: usize = 256;
+
+/// A host may read this many tracks out of order, as one with several queues does.
+const SLACK_TRACKS: u64 = 64;
+
+/// The prefetch horizon stays within these many tracks, whatever is measured.
+const HORIZON_TRACKS: Range<u64> = 32..512;
+
+/// Hints that lie unread for this long are dropped when their host gives another.
+const STALE_AFTER: Duration = Duration::from_secs(10);
+
+/// Hints are dropped once they lie unread for this many periods of other reads.
+const MAX_IDLE_PERIODS: u8 = 2;
+
+/// The processor's time for one drive read: all that fetching a hinted track again costs.
+const FETCH_OVERHEAD: Duration = Duration::from_micros(4);
+
+pub struct Hints {
+    queues: BTreeMap<u64, HintQueue>,
+    /// Every queued track that has pages left to read, with its host and position.
+    by_track: BTreeSet<(Key, u64, Position)>,
+    /// The most tracks in all queues. One host may have three quarters of them.
+    most_tracks: usize,
+    miss_time: Duration,
+    hit_time: Duration,
+}
+
+impl Hints {
+    pub fn new(capacity_pages: u64) -> Self {
+        Self {
+            queues: BTreeMap::new(),
+            by_track: BTreeSet::new(),
+            most_tracks: usize::try_from(capacity_pages / 2).unwrap_or(0).max(2048),
+            miss_time: Duration::from_micros(100),
+            hit_time: Duration::from_micros(1),
+        }
+    }
+
+    #[inline]
+    pub fn any(&self) -> bool {
+        !self.queues.is_empty()
+    }
+
+    pub fn tracks(&self) -> usize {
+        self.by_track.len()
+    }
+
+    /// The hints for a track, as host and position, each host's soonest first.
+    fn of(&self, key: Key) -> impl Iterator<Item = (u64, Position)> {
+        let all = self.by_track.range((key, 0, 0)..=(key, u64::MAX, Position::MAX));
+        // A host can name one track any number of times; only the first few can matter.
+        all.map(|&(_, host, position)| (host, position)).take(2 * MAX_HOSTS)
+    }
+
+    fn queue(&mut self, host: u64) -> &mut HintQueue {
+        self.queues.get_mut(&host).expect("`by_track` mirrors the queues")
+    }
+}
+
+impl Shard {
+    /// Adds `pages`, of which this shard takes its own extents, to the end of a host's hints.
+    pub fn hint(&mut self, host: u64, volume: Slot, pages: Range<u64>, now: Duration) {
+        if let Some(queue) = self.hints.queues.get(&host) {
+            let (then, cursor) = queue.last_hint;
+            if cursor == queue.cursor && now.saturating_sub(then) > STALE_AFTER {
+                self.forget_host(host);
+            }
+        } else if self.hints.queues.len() == MAX_HOSTS {
+            let idlest = self.hints.queues.iter().min_by_key(|(_, queue)| queue.used);
+            self.forget_host(*idlest.expect("there are many").0);
+        }
+        let queue = self.hints.queues.entry(host).or_default();
+        queue.last_hint = (now, queue.cursor);
+        if queue.pending.len() < MAX_PENDING_RANGES {
+            queue.pending.push_back((volume, pages));
+        } else {
+            self.totals.hints_refused += 1;
+        }
+    }
+
+    /// Indexes and prefetches hints, fetching at most `room_tracks`. Returns whether more
+    /// indexing is waiting for the next call.
+    pub fn pursue_hints(&mut self, mut room_tracks: u64) -> bool {
+        let (mut host, mut unfinished) = (self.hints.queues.keys().next().copied(), false);
+        while let Some(this) = host {
+            unfinished |= self.index_hints(this);
+            self.prefetch_hints(this, &mut room_tracks);
+            let queue = self.hints.queue(this);
+            if queue.tracks.is_empty() && queue.pending.is_empty() {
+                self.hints.queues.remove(&this);
+            }
+            host = this
+                .checked_add(1)
+                .and_then(|next| Some(*self.hints.queues.range(next..).next()?.0));
+        }
+        self.make_room();
+        unfinished
+    }
+
+    #[inline]
+    pub fn has_hints(&self) -> bool {
+        self.hints.any()
+    }
+
+    /// Sets the measured times of a drive read and of a hit, which give the prefetch horizon.
+    pub fn set_times(&mut self, miss: Duration, hit: Duration) {
+        (self.hints.miss_time, self.hints.hit_time) = (miss, hit);
+    }
+
+    /// How many hits fit in the time of a drive read. Fetching further ahead gains nothing.
+    pub(super) fn horizon(&self) -> u64 {
+        let hits = self.hints.miss_time.as_nanos() / self.hints.hit_time.as_nanos().max(1);
+        let hits = u64::try_from(hits).unwrap_or(u64::MAX) / self.shards as u64;
+        let room = self.capacity_pages / TRACK_PAGES / 8 / self.hints.queues.len().max(1) as u64;
+        hits.clamp(HORIZON_TRACKS.start, HORIZON_TRACKS.end).min(room).max(1)
+    }
+
+    fn index_hints(&mut self, host: u64) -> bool {
+        let Hints { queues, by_track, most_tracks, .. } = &mut self.hints;
+        let queue = queues.get_mut(&host).expect("the caller found it");
+        for _ in 0..INDEX_STEP {
+            // Whatever the others hold, a host has room to be prefetched for.
+            let crowded = by_track.len() >= *most_tracks && queue.tracks.len() >= INDEX_STEP;
+            if crowded || queue.tracks.len() >= *most_tracks / 4 * 3 {
+                return false;
+            }
+            let Some((volume, pages)) = queue.pending.front_mut() else { return false };
+            let tenant = &self.tenants[volume.index()];
+            if tenant.volume.owner(pages.start * remora_reactor::PAGE_BYTES, self.shards) != self.id
+            {
+                pages.start = (pages.start + 1).next_multiple_of(tenant.extent_pages);
+                if pages.is_empty() {
+                    queue.pending.pop_front();
+                }
+            } else if let Some((key, mask)) = queue.next_pending() {
+                by_track.insert((key, host, queue.end()));
+                queue.tracks.push_back((key, mask));
+            }
+        }
+        true
+    }
+
+    /// Fetches up to the horizon, as far as there is room.
+    fn prefetch_hints(&mut self, host: u64, room_tracks: &mut u64) {
+        let horizon = self.horizon();
+        let queue = self.hints.queue(host);
+        let (lead, start) = (queue.lead(horizon), queue.fetched.max(queue.cursor).max(queue.first));
+        // Waiting until a quarter is used lets neighbours go in one read.
+        if start - queue.cursor.min(start) > lead - lead / 4 {
+            return;
+        }
+        for position in start..(queue.cursor.max(queue.first) + lead).min(queue.end()) {
+            let (key, mask) = *self.hints.queue(host).at(position);
+            let missing = mask & !self.directory.get(key).map_or(0, |track| track.held);
+            if missing != 0 {
+                if *room_tracks == 0 || self.allowance_pages < count(missing) {
+                    return;
+                }
+                *room_tracks -= 1;
+                let (index, known) = self.admit(key, ListId::Hinted);
+                self.fetch(index, missing);
+                self.tenants[key.volume().index()].workload.staging.hinted_pages += count(missing);
+                if !known {
+                    self.hints.queue(host).held.insert(position, key);
+                }
+            }
+            self.hints.queue(host).fetched = position + 1;
+        }
+    }
+
+    /// Serves a read if a host had said that it would come. Returns whether one had.
+    pub(super) fn read_hinted(&mut self, read: &Read) -> bool {
+        let mut hinted = false;
+        for (key, mask) in tracks(read.volume, read.pages.clone()) {
+            hinted |= self.consume(key, mask);
+        }
+        if !hinted {
+            return false;
+        }
+        self.totals.hinted_reads += u64::from(read.starts_request());
+        for (key, mask) in tracks(read.volume, read.pages.clone()) {
+            // The hints say when it is needed next, so the read says nothing of its worth.
+            let index = self.admit(key, ListId::Spent).0;
+            self.mark_read(index, mask);
+        }
+        true
+    }
+
+    /// Strikes `pages` from the soonest hint that expects them.
+    fn consume(&mut self, key: Key, pages: Mask) -> bool {
+        let window = self.horizon() + SLACK_TRACKS;
+        let candidates: smallvec::SmallVec<[_; 4]> = self.hints.of(key).collect();
+        let found = candidates.into_iter().find(|&(host, position)| {
+            let queue = self.hints.queue(host);
+            queue.at(position).1 & pages != 0 && queue.expects(position, window)
+        });
+        let Some((host, position)) = found else { return false };
+        let queue = self.hints.queue(host);
+        queue.idle_periods = 0;
+        queue.cursor = queue.cursor.max(position + 1);
+        queue.at(position).1 &= !pages;
+        if queue.at(position).1 == 0 {
+            queue.used += 1;
+            self.retire(host, position, key);
+        }
+        let passed = self.hints.queue(host).cursor.saturating_sub(SLACK_TRACKS);
+        self.expire(host, passed);
+        true
+    }
+
+    /// Takes from the front of a queue the tracks that are read, and all that are before `end`.
+    fn expire(&mut self, host: u64, end: Position) {
+        while let queue = self.hints.queue(host)
+            && let Some(&(key, unread)) = queue.tracks.front()
+            && (unread == 0 || queue.first < end)
+        {
+            let position = queue.first;
+            queue.tracks.pop_front();
+            queue.first += 1;
+            if unread != 0 {
+                queue.skipped += u64::from(position < queue.fetched);
+                self.totals.hints_expired += 1;
+                self.retire(host, position, key);
+            }
+        }
+    }
+
+    /// Ends a hint, and its claim on the track.
+    fn retire(&mut self, host: u64, position: Position, key: Key) {
+        self.hints.by_track.remove(&(key, host, position));
+        if self.hints.queue(host).held.remove(&position).is_some()
+            && let Some(index) = self.directory.find(key)
+            && self.directory[index].list() == ListId::Hinted
+        {
+            self.directory.raise(index, ListId::Spent);
+        }
+    }
+
+    fn forget_host(&mut self, host: u64) {
+        self.expire(host, Position::MAX);
+        self.hints.queues.remove(&host);
+    }
+
+    pub(super) fn forget_hints_for(&mut self, volume: Slot) {
+        let Hints { queues, by_track, .. } = &mut self.hints;
+        by_track.retain(|(key, ..)| key.volume() != volume);
+        for queue in queues.values_mut() {
+            queue.pending.retain(|pending| pending.0 != volume);
+            queue.held.retain(|_, key| key.volume() != volume);
+            queue
+                .tracks
+                .iter_mut()
+                .filter(|track| track.0.volume() == volume)
+                .for_each(|track| track.1 = 0);
+        }
+        for host in self.hints.queues.keys().copied().collect::<Vec<_>>() {
+            self.expire(host, 0);
+            let queue = self.hints.queue(host);
+            queue.cursor = queue.cursor.max(queue.first);
+        }
+    }
+
+    /// Ends a period: halves each host's record, and drops the hints of those that read none.
+    pub(super) fn age_hints(&mut self) {
+        let mut idle = Vec::new();
+        for (&host, queue) in &mut self.hints.queues {
+            (queue.used, queue.skipped) = (queue.used / 2, queue.skipped / 2);
+            queue.idle_periods += 1;
+            if queue.idle_periods > MAX_IDLE_PERIODS {
+                idle.push(host);
+            }
+        }
+        idle.into_iter().for_each(|host| self.forget_host(host));
+    }
+
+    /// Moves a track that would be evicted to the hinted list, if a host has named it.
+    pub(super) fn keep_for_hint(&mut self, index: Index) -> bool {
+        let key = self.directory[index].key;
+        let distance = |&(host, position): &(u64, Position)| {
+            position.saturating_sub(self.hints.queues[&host].cursor)
+        };
+        let Some((host, position)) = self.hints.of(key).min_by_key(distance) else { return false };
+        self.hints.queue(host).held.insert(position, key);
+        self.directory.raise(index, ListId::Hinted);
+        true
+    }
+
+    /// The hinted track that is worth least, if it is worth less than the other lists' tails or
+    /// `regardless`. The caller must evict it.
+    pub(super) fn hinted_victim(&mut self, regardless: bool) -> Option<Index> {
+        while self.directory.list(ListId::Hinted).pages > 0 {
+            let horizon = self.horizon();
+            let furthest = self.hints.queues.iter().filter_map(|(&host, queue)| {
+                let (&position, &key) = queue.held.last_key_value()?;
+                let pages = self.directory.get(key).map_or(1, |track| count(track.held));
+                // Within the horizon the host would stall, and no page would be freed for long.
+                let freed_for = position.saturating_sub(queue.cursor + horizon) * pages;
+                let saved = (queue.used + 1) as f64 * FETCH_OVERHEAD.as_secs_f64();
+                Some((saved / freed_for as f64, host, key))
+            });
+            let (worth, host, key) = furthest.min_by(|a, b| a.0.total_cmp(&b.0))?;
+            let pages =
+                [ListId::Random, ListId::Sequential].map(|id| self.directory.list(id).pages);
+            let hits = self.marginal.hits_per_page(pages[0] + pages[1]);
+            if !regardless && worth >= hits * self.hints.miss_time.as_secs_f64() {
+                return None;
+            }
+            self.hints.queue(host).held.pop_last();
+            // It may have left the list since, through a read that was not hinted.
+            let index = self.directory.find(key);
+            if index.is_some_and(|index| self.directory[index].list() == ListId::Hinted) {
+                return index;
+            }
+        }
+        None
+    }
+}
