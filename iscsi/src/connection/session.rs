@@ -1,0 +1,158 @@
+//! The full feature phase: sends each PDU where it belongs, and answers pings itself.
+
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use remora_reactor::Instant;
+
+use super::discovery::Discovery;
+use super::management::Management;
+use super::sender::{Order, Rejection, Sender};
+use super::tasks::Tasks;
+use crate::limits;
+use crate::registry::{Link, Registry};
+use crate::wire::{Field, FramingError, Header, NO_TAG, Pdu, flag, opcode};
+
+pub(super) struct Session {
+    link: Rc<Link>,
+    discovery: Discovery,
+    /// `None` in a discovery session.
+    tasks: Option<Tasks>,
+    management: Management,
+    /// Whether a protocol error has ended the session.
+    is_broken: bool,
+    last_heard: Instant,
+    has_pinged: bool,
+}
+
+impl Session {
+    pub fn new(registry: &Rc<Registry>, link: &Rc<Link>, portal: String, now: Instant) -> Self {
+        Self {
+            link: link.clone(),
+            discovery: Discovery::new(registry.clone(), portal),
+            tasks: link.disk.get().map(|disk| Tasks::new(registry, disk.clone())),
+            management: Management::default(),
+            is_broken: false,
+            last_heard: now,
+            has_pinged: false,
+        }
+    }
+
+    pub fn is_listening(&self) -> bool {
+        !self.is_broken && !self.management.is_closing()
+    }
+
+    pub fn has_said_all(&self) -> bool {
+        self.is_broken || self.management.has_closed()
+    }
+
+    pub fn receive(&mut self, pdu: &Pdu<'_>, sender: &mut Sender, now: Instant) {
+        (self.last_heard, self.has_pinged) = (now, false);
+        if let Err(rejection) = self.route(pdu, sender, now) {
+            sender.reject(&pdu.header, rejection);
+            // A rejected command leaves a gap in CmdSN, and at level 0 only a new login mends that.
+            let is_harmless = matches!(rejection, Rejection::TooManyImmediate)
+                || (matches!(rejection, Rejection::NotSupported) && !is_counted(&pdu.header));
+            if !is_harmless {
+                self.break_off(format_args!(
+                    "{rejection:?} in opcode {:#04x}",
+                    pdu.header.opcode()
+                ));
+            }
+        }
+    }
+
+    pub fn lose_framing(&mut self, error: FramingError, sender: &mut Sender) {
+        if let FramingError::TooLong(header) = error {
+            sender.reject(&header, Rejection::ProtocolError);
+        }
+        self.break_off(error);
+    }
+
+    pub fn poll(&mut self, context: &mut Context<'_>, sender: &mut Sender, now: Instant) {
+        if let Some(tasks) = &mut self.tasks {
+            tasks.poll(context, sender, now);
+        }
+        if !self.tasks.as_ref().is_some_and(Tasks::is_aborting) {
+            self.management.poll(context, sender);
+        }
+    }
+
+    /// What the host has failed to do in time, if anything.
+    pub fn check_deadlines(&mut self, sender: &mut Sender, now: Instant) -> Option<&'static str> {
+        let silence = now - self.last_heard;
+        if silence >= limits::PING_AFTER + limits::STALL_TIME {
+            return Some("it has gone silent");
+        }
+        let tasks = self.tasks.as_ref()?;
+        if silence >= limits::PING_AFTER && !std::mem::replace(&mut self.has_pinged, true) {
+            // A transfer tag of zero, being other than `NO_TAG`, asks for an answer.
+            sender.notify(Header::new(opcode::NOP_IN, flag::FINAL, NO_TAG), &[]);
+        }
+        tasks.is_starved(now).then_some("it did not send the data of a write")
+    }
+
+    pub fn close(&mut self) {
+        if let Some(tasks) = &mut self.tasks {
+            tasks.abort(None);
+        }
+    }
+
+    pub fn poll_drained(&mut self, context: &mut Context<'_>, sender: &mut Sender) -> Poll<()> {
+        let Some(tasks) = &mut self.tasks else { return Poll::Ready(()) };
+        tasks.poll(context, sender, self.last_heard);
+        if tasks.is_aborting() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    fn route(&mut self, pdu: &Pdu<'_>, sender: &mut Sender, now: Instant) -> Result<(), Rejection> {
+        let header = &pdu.header;
+        if pdu.is_damaged && header.opcode() != opcode::DATA_OUT {
+            return Err(Rejection::DataDigest);
+        }
+        if is_counted(header) {
+            match sender.count(header.get(Field::CMD_SN)) {
+                Order::Next => {}
+                Order::Outside => return Ok(()),
+                Order::Gap => return Err(Rejection::ProtocolError),
+            }
+        }
+        match (header.opcode(), &mut self.tasks) {
+            (opcode::SCSI_COMMAND, Some(tasks)) => tasks.receive_command(pdu, sender, now),
+            (opcode::DATA_OUT, Some(tasks)) => tasks.receive_data(pdu, sender, now),
+            (opcode::TASK_MANAGEMENT, Some(tasks)) => {
+                self.management.manage(header, &self.link, tasks, sender)
+            }
+            (opcode::LOGOUT, tasks) => self.management.log_out(header, tasks.as_mut()),
+            (opcode::TEXT, _) => self.discovery.receive(pdu, &self.link, sender),
+            (opcode::NOP_OUT, _) => {
+                answer_ping(pdu, sender);
+                Ok(())
+            }
+            (opcode::SCSI_COMMAND..=opcode::DATA_OUT, _) => Err(Rejection::ProtocolError),
+            _ => Err(Rejection::NotSupported),
+        }
+    }
+
+    fn break_off(&mut self, why: impl std::fmt::Display) {
+        tracing::warn!(peer = %self.link.peer, "dropped an iSCSI host: {why}");
+        self.is_broken = true;
+        self.close();
+    }
+}
+
+/// Whether a request takes a CmdSN.
+fn is_counted(header: &Header) -> bool {
+    use opcode::{LOGOUT, NOP_OUT, SCSI_COMMAND, TASK_MANAGEMENT, TEXT};
+    !header.is_immediate()
+        && matches!(header.opcode(), NOP_OUT | SCSI_COMMAND | TASK_MANAGEMENT | TEXT | LOGOUT)
+}
+
+fn answer_ping(pdu: &Pdu<'_>, sender: &mut Sender) {
+    if pdu.header.task_tag() != NO_TAG {
+        let header = Header::new(opcode::NOP_IN, flag::FINAL, pdu.header.task_tag())
+            .with_lun(pdu.header.lun())
+            .with(Field::TRANSFER_TAG, NO_TAG);
+        let echoed = pdu.data.len().min(sender.parameters.peer_segment_bytes as usize);
+        sender.respond(header, &pdu.data[..echoed]);
+    }
+}

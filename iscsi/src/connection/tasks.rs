@@ -1,0 +1,408 @@
+//! A session's SCSI commands, from their PDU to their status.
+//!
+//! ```text
+//! Queued ---> Soliciting ---> Running ---> status
+//!   waits for its first burst,   waits for the block layer
+//!   its turn and its buffers
+//! ```
+//!
+//! READ and WRITE go straight to the block queue and allocate nothing. Every other command runs
+//! as a future, a *job*.
+
+use std::cell::Cell;
+use std::cmp::Ordering;
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use remora_reactor::block::{BlockQueue, ByteRange, Completion, Request};
+use remora_reactor::net::Payload;
+use remora_reactor::sync::Listener;
+use remora_reactor::{Instant, LocalFuture, Page};
+use slab::Slab;
+
+use super::intake::{self, Intake};
+use super::sender::{Data, Rejection, Residual, Sender};
+use crate::budget::Share;
+use crate::limits;
+use crate::registry::Registry;
+use crate::scsi::{Command, Disk, Failure, GOOD, Job, Reply};
+use crate::wire::{Field, Header, NO_TAG, Pdu, flag, opcode};
+
+const ORDERED: u8 = 2;
+const HEAD_OF_QUEUE: u8 = 3;
+
+const NOTHING: ByteRange = ByteRange::new(0, 0);
+
+pub(super) struct Tasks {
+    disk: Rc<Disk>,
+    blocks: Box<dyn BlockQueue>,
+    tasks: Slab<Task>,
+    /// The slots of the tasks that are queued, in order.
+    queue: VecDeque<usize>,
+    jobs: Vec<RunningJob>,
+    unsolicited: Share,
+    transfers: Share,
+    /// Set while the head of the queue waits for buffers.
+    freed: Option<Listener>,
+    /// Empty vectors, to lend to the block layer.
+    spares: Vec<Vec<Page>>,
+    counts: Counts,
+    last_transfer_tag: u32,
+}
+
+#[derive(Default)]
+struct Counts {
+    immediate: usize,
+    started_ordered: usize,
+    aborted: usize,
+}
+
+struct Task {
+    header: Header,
+    /// What is to be done, or why it has failed.
+    plan: Result<Command, Failure>,
+    /// How much data the CDB has the host send.
+    data_out_bytes: u32,
+    intake: Intake,
+    stage: Stage,
+    unsolicited_pages: usize,
+    transfer_pages: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Queued,
+    Soliciting,
+    Running,
+    /// Running still, and never to be answered.
+    Aborted,
+}
+
+struct RunningJob {
+    slot: usize,
+    is_aborted: Rc<Cell<bool>>,
+    future: LocalFuture<Result<Reply, Failure>>,
+}
+
+impl Task {
+    fn attribute(&self) -> u8 {
+        self.header.flags() & 7
+    }
+
+    /// How much data the host has for us, or room for, by the flag for that direction.
+    fn offered(&self, direction: u8) -> u32 {
+        if self.header.has(direction) { self.header.get(Field::EXPECTED_LENGTH) } else { 0 }
+    }
+
+    /// The residual of a command that had `length` bytes to move in `direction`.
+    fn residual(&self, length: u32, direction: u8) -> Residual {
+        let expected = self.header.get(Field::EXPECTED_LENGTH);
+        let offered = if length == 0 { expected } else { self.offered(direction) };
+        let flag = match length.cmp(&offered) {
+            Ordering::Greater => flag::OVERFLOW,
+            Ordering::Less => flag::UNDERFLOW,
+            Ordering::Equal => 0,
+        };
+        Residual { flag, count: length.abs_diff(offered) }
+    }
+}
+
+impl Tasks {
+    pub fn new(registry: &Registry, disk: Rc<Disk>) -> Self {
+        Self {
+            disk,
+            blocks: registry.blocks.open_queue(),
+            tasks: Slab::new(),
+            queue: VecDeque::new(),
+            jobs: Vec::new(),
+            unsolicited: Share::new(&registry.unsolicited),
+            transfers: Share::new(&registry.transfers),
+            freed: None,
+            spares: Vec::new(),
+            counts: Counts::default(),
+            last_transfer_tag: 0,
+        }
+    }
+
+    pub fn disk(&self) -> &Rc<Disk> {
+        &self.disk
+    }
+
+    /// Whether some aborted command is still in the block layer.
+    pub fn is_aborting(&self) -> bool {
+        self.counts.aborted > 0
+    }
+
+    /// Whether some command has waited too long for the host's data.
+    pub fn is_starved(&self, now: Instant) -> bool {
+        let mut debts = self.tasks.iter().filter_map(|(_, task)| task.intake.owed_since());
+        debts.any(|since| now - since >= limits::STALL_TIME)
+    }
+
+    pub fn receive_command(
+        &mut self,
+        pdu: &Pdu<'_>,
+        sender: &mut Sender,
+        now: Instant,
+    ) -> Result<(), Rejection> {
+        let header = pdu.header;
+        if header.task_tag() == NO_TAG {
+            return Err(Rejection::InvalidField);
+        }
+        if header.is_immediate() && self.counts.immediate == limits::IMMEDIATE_REQUESTS {
+            return Err(Rejection::TooManyImmediate);
+        }
+        self.counts.immediate += usize::from(header.is_immediate());
+
+        let plan = intake::check_unsolicited(pdu, &sender.parameters).map_err(Failure::from);
+        let mut plan = plan.and_then(|()| self.disk.accept(header.lun(), header.cdb()));
+        let data_out_bytes = plan.as_ref().map_or(0, |command| command.data_out_bytes);
+        let offered = if header.has(flag::WRITE) { header.get(Field::EXPECTED_LENGTH) } else { 0 };
+        plan = plan.and_then(|command| Ok(command.fitted(offered, &self.disk.volume)?));
+
+        let mut unasked = plan.as_ref().map_or(NOTHING, Command::data_out);
+        unasked.length = unasked.length.min(if intake::has_unsolicited_data(&header) {
+            intake::first_burst(&header, &sender.parameters).into()
+        } else {
+            pdu.data.len() as u64
+        });
+        let mut unsolicited_pages = unasked.page_count();
+        // The data is already on its way. To wait for room would be to stop reading pings too.
+        if !self.unsolicited.try_take(unsolicited_pages) {
+            (plan, unsolicited_pages) = (Err(Failure::TaskSetFull), 0);
+        }
+
+        let wanted = plan.as_ref().map_or(NOTHING, Command::data_out);
+        let intake = Intake::new(pdu, wanted, &sender.parameters, now);
+        let (stage, transfer_pages) = (Stage::Queued, 0);
+        let task =
+            Task { header, plan, data_out_bytes, intake, stage, unsolicited_pages, transfer_pages };
+        match (task.attribute(), self.tasks.insert(task)) {
+            (HEAD_OF_QUEUE, slot) => self.queue.push_front(slot),
+            (_, slot) => self.queue.push_back(slot),
+        }
+        self.update_room(sender);
+        self.dispatch(sender, now);
+        Ok(())
+    }
+
+    pub fn receive_data(
+        &mut self,
+        pdu: &Pdu<'_>,
+        sender: &mut Sender,
+        now: Instant,
+    ) -> Result<(), Rejection> {
+        if pdu.is_damaged {
+            sender.reject(&pdu.header, Rejection::DataDigest);
+        }
+        let is_its = |task: &Task| {
+            task.header.task_tag() == pdu.header.task_tag() && task.stage != Stage::Aborted
+        };
+        // The data of an aborted command may still be on its way.
+        let Some((slot, task)) = self.tasks.iter_mut().find(|(_, task)| is_its(task)) else {
+            return Ok(());
+        };
+        if let (Err(sense), Ok(_)) = (task.intake.receive(pdu, now)?, &task.plan) {
+            task.plan = Err(sense.into());
+        }
+        match task.stage {
+            _ if task.intake.owed_since().is_some() => {}
+            Stage::Queued => self.dispatch(sender, now),
+            _ => self.advance(slot, sender, now),
+        }
+        Ok(())
+    }
+
+    /// Aborts the command with this tag, or all. Says whether there was any.
+    pub fn abort(&mut self, task_tag: Option<u32>) -> bool {
+        let is_meant = |task: &Task| task_tag.is_none_or(|tag| tag == task.header.task_tag());
+        let meant = self.tasks.iter().filter(|(_, task)| is_meant(task));
+        let slots: Vec<_> = meant.map(|(slot, _)| slot).collect();
+        self.queue.retain(|slot| !slots.contains(slot));
+        for job in self.jobs.iter().filter(|job| slots.contains(&job.slot)) {
+            job.is_aborted.set(true);
+        }
+        for &slot in &slots {
+            match self.tasks[slot].stage {
+                Stage::Queued | Stage::Soliciting => {
+                    let task = self.remove(slot);
+                    self.transfers.give_back(task.transfer_pages);
+                }
+                Stage::Running => {
+                    self.tasks[slot].stage = Stage::Aborted;
+                    self.counts.aborted += 1;
+                }
+                Stage::Aborted => {}
+            }
+        }
+        !slots.is_empty()
+    }
+
+    pub fn poll(&mut self, context: &mut Context<'_>, sender: &mut Sender, now: Instant) {
+        self.transfers.give_back(sender.take_sent_pages());
+        loop {
+            while let Poll::Ready(completion) = self.blocks.poll_completion(context) {
+                self.complete(completion, sender);
+            }
+            self.poll_jobs(context, sender);
+            let queued = self.queue.len();
+            self.dispatch(sender, now);
+            if self.queue.len() == queued {
+                break;
+            }
+        }
+        if let Some(freed) = &mut self.freed {
+            let is_pending = Pin::new(freed).poll(context).is_pending();
+            debug_assert!(is_pending, "nothing was freed since the last dispatch");
+        }
+        self.update_room(sender);
+    }
+
+    /// Starts queued tasks, in order, for as long as the first can start.
+    fn dispatch(&mut self, sender: &mut Sender, now: Instant) {
+        self.freed = None;
+        while let Some(&slot) = self.queue.front() {
+            let started = self.tasks.len() - self.queue.len();
+            let task = &mut self.tasks[slot];
+            let is_its_turn = match task.attribute() {
+                HEAD_OF_QUEUE => true,
+                ORDERED => started == 0,
+                _ => self.counts.started_ordered == 0,
+            };
+            if !is_its_turn || task.intake.owed_since().is_some() {
+                return;
+            }
+            let pages = task.plan.as_ref().map_or(0, Command::buffer_pages);
+            let pages = pages.saturating_sub(task.unsolicited_pages);
+            if !self.transfers.try_take(pages) {
+                self.freed = Some(self.transfers.freed());
+                return;
+            }
+            (task.stage, task.transfer_pages) = (Stage::Soliciting, pages);
+            self.counts.started_ordered += usize::from(task.attribute() == ORDERED);
+            self.queue.pop_front();
+            self.advance(slot, sender, now);
+        }
+    }
+
+    /// Moves on a task that has its buffers, and for which the host owes nothing.
+    fn advance(&mut self, slot: usize, sender: &mut Sender, now: Instant) {
+        let task = &mut self.tasks[slot];
+        // In the same poll as the submission, which is what makes a pre-empt or a cut a fence.
+        let command =
+            match task.plan.and_then(|command| self.disk.permit(&command).map(|()| command)) {
+                Ok(command) => command,
+                Err(failure) => return self.finish(slot, Err(failure), sender),
+            };
+        if task.intake.payload.missing() > 0 {
+            self.last_transfer_tag = (self.last_transfer_tag + 1) % NO_TAG;
+            return task.intake.solicit(&task.header, self.last_transfer_tag, sender, now);
+        }
+        task.stage = Stage::Running;
+        let data = std::mem::replace(&mut task.intake.payload, Payload::new(NOTHING)).into_pages();
+        match command.simple_operation() {
+            Some(_) if command.range.length == 0 => {
+                self.finish(slot, Ok((Data::Bytes(&[]), 0)), sender)
+            }
+            Some(operation) => {
+                let mut pages = self.spares.pop().unwrap_or_default();
+                pages.extend(data);
+                let (volume, range) = (self.disk.volume.id, command.range);
+                self.blocks.submit(Request { tag: slot as u64, volume, range, operation, pages });
+            }
+            None => {
+                let job = Job::new(self.disk.clone(), command, data.collect());
+                let is_aborted = job.is_aborted.clone();
+                self.jobs.push(RunningJob { slot, is_aborted, future: Box::pin(job.run()) });
+            }
+        }
+    }
+
+    fn complete(&mut self, Completion { tag, result, mut pages }: Completion, sender: &mut Sender) {
+        let slot = usize::try_from(tag).expect("the tag is a slot");
+        let range = self.tasks[slot].plan.as_ref().map_or(NOTHING, |command| command.range);
+        let length = if pages.is_empty() { 0 } else { range.length };
+        let data = Data::Pages(&pages, range.offset_in_page());
+        self.finish(slot, result.map(|_| (data, length)).map_err(Failure::from), sender);
+        pages.clear();
+        self.spares.push(pages);
+    }
+
+    fn poll_jobs(&mut self, context: &mut Context<'_>, sender: &mut Sender) {
+        let mut index = 0;
+        while let Some(job) = self.jobs.get_mut(index) {
+            let Poll::Ready(result) = job.future.as_mut().poll(context) else {
+                index += 1;
+                continue;
+            };
+            let slot = self.jobs.remove(index).slot;
+            let reply = result.as_ref().map(|reply| (Data::Bytes(reply), reply.len() as u64));
+            self.finish(slot, reply.map_err(|&failure| failure), sender);
+        }
+    }
+
+    /// Ends a task with its data and how long that is, or with a failure.
+    fn finish(
+        &mut self,
+        slot: usize,
+        result: Result<(Data<'_>, u64), Failure>,
+        sender: &mut Sender,
+    ) {
+        let task = self.remove(slot);
+        self.update_room(sender);
+        if task.stage != Stage::Aborted {
+            let (data, length) = result.unwrap_or((Data::Bytes(&[]), 0));
+            let length = u32::try_from(length).expect("at most one transfer");
+            let residual = match task.data_out_bytes {
+                0 => task.residual(length, flag::READ),
+                length => task.residual(length, flag::WRITE),
+            };
+            let sent = length.min(task.offered(flag::READ));
+            if sent > 0 {
+                sender.send_data(task.header.task_tag(), data, sent, residual);
+                return sender.hold_until_sent(task.transfer_pages);
+            }
+            self.send_status(&task, result.err(), residual, sender);
+        }
+        self.transfers.give_back(task.transfer_pages);
+    }
+
+    fn send_status(
+        &self,
+        task: &Task,
+        failure: Option<Failure>,
+        residual: Residual,
+        sender: &mut Sender,
+    ) {
+        let flags = flag::FINAL | residual.flag;
+        let header = Header::new(opcode::SCSI_RESPONSE, flags, task.header.task_tag())
+            .with_bytes(3, &[failure.map_or(GOOD, Failure::status)])
+            .with(Field::DATA_SN, task.intake.r2t_count)
+            .with(Field::RESIDUAL, residual.count);
+        match failure {
+            Some(Failure::Check(sense)) => sender.respond(header, &self.disk.autosense(sense)),
+            _ => sender.respond(header, &[]),
+        }
+    }
+
+    /// Takes a task off the books, all but its transfer buffers.
+    fn remove(&mut self, slot: usize) -> Task {
+        let task = self.tasks.remove(slot);
+        let is_started_ordered = task.stage != Stage::Queued && task.attribute() == ORDERED;
+        self.counts.immediate -= usize::from(task.header.is_immediate());
+        self.counts.started_ordered -= usize::from(is_started_ordered);
+        self.counts.aborted -= usize::from(task.stage == Stage::Aborted);
+        self.unsolicited.give_back(task.unsolicited_pages);
+        task
+    }
+
+    fn update_room(&self, sender: &mut Sender) {
+        let is_scarce = self.unsolicited.is_scarce();
+        let window = if is_scarce { limits::NARROW_COMMAND_WINDOW } else { limits::COMMAND_WINDOW };
+        let counted =
+            u32::try_from(self.tasks.len() - self.counts.immediate).expect("in the window");
+        sender.room = window.saturating_sub(counted);
+    }
+}

@@ -1,0 +1,124 @@
+//! Sockets and clocks: accepts connections, and moves their bytes.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use remora_reactor::net::{Inbox, Listener, Socket};
+use remora_reactor::{self as reactor, ReactorId, Sleep};
+
+use crate::registry::Registry;
+use crate::{Connection, limits};
+
+/// Two of the largest PDUs, with their headers.
+const INBOX_BYTES: usize = 2 * (limits::SEGMENT_BYTES as usize + 2048);
+/// How often a connection looks at its deadlines.
+const TICK: Duration = Duration::from_secs(3);
+/// Replies leave after this many requests, so that the host works on them while we do the rest.
+const PDUS_PER_SEND: usize = 16;
+/// How many such batches a connection gets before the reactor's other tasks have their turn.
+const SENDS_PER_TURN: usize = 8;
+/// How long a host gets to read our last words before the socket is closed under it.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// Accepts connections until [`stop`](crate::stop), and deals them to the reactors in turn.
+///
+/// Discovery names `advertise` (`HOST:PORT`), or else the address that the host reached.
+pub fn listen(listener: TcpListener, advertise: Option<String>) -> io::Result<()> {
+    let listener = Listener::new(listener)?;
+    let task = reactor::spawn(async move {
+        for turn in (0..reactor::count()).cycle() {
+            let (stream, advertise) = (listener.accept().await, advertise.clone());
+            // An error here is a host that has already gone.
+            drop(reactor::call(ReactorId(turn), || async { serve(stream, advertise).await.ok() }));
+            reactor::yield_now().await;
+        }
+    });
+    Registry::local().listeners.borrow_mut().push(task);
+    Ok(())
+}
+
+async fn serve(stream: TcpStream, advertise: Option<String>) -> io::Result<()> {
+    let (peer, local) = (stream.peer_addr()?, stream.local_addr()?);
+    let reached = SocketAddr::new(local.ip().to_canonical(), local.port());
+    let portal = advertise.unwrap_or_else(|| reached.to_string());
+    let Some(connection) = Connection::new(peer, portal, reactor::now()) else {
+        tracing::warn!(%peer, "refused an iSCSI connection: there are too many");
+        return Ok(());
+    };
+    let (socket, inbox) = (Socket::new(stream)?, Inbox::new(INBOX_BYTES));
+    let mut pump = Pump { connection, socket, inbox, tick: reactor::sleep(TICK) };
+    let ending = poll_fn(|context| pump.poll(context)).await;
+    pump.connection.close();
+    if matches!(ending, Ok(Ending::LastWordsSent)) {
+        // Closing with bytes unread would send a reset, which can overtake what we last sent.
+        let _ = pump.socket.stream().shutdown(Shutdown::Write);
+        reactor::timeout(LINGER, poll_fn(|context| pump.poll_discard(context))).await;
+    }
+    let Pump { mut connection, socket, .. } = pump;
+    drop(socket);
+    poll_fn(|context| connection.poll_drained(context)).await;
+    Ok(())
+}
+
+enum Ending {
+    Abrupt,
+    LastWordsSent,
+}
+
+struct Pump {
+    connection: Connection,
+    socket: Socket,
+    inbox: Inbox,
+    tick: Sleep,
+}
+
+impl Pump {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Ending>> {
+        let now = reactor::now();
+        while Pin::new(&mut self.tick).poll(context).is_ready() {
+            self.connection.check_deadlines(now);
+            self.tick = reactor::sleep(TICK);
+        }
+        for _ in 0..SENDS_PER_TURN {
+            let taken = self.connection.receive(self.inbox.bytes(), PDUS_PER_SEND, now);
+            self.inbox.consume(taken);
+            let was_deaf = !self.connection.wants_input();
+            self.connection.poll(context, now);
+            if self.connection.is_cut() {
+                return Poll::Ready(Ok(Ending::Abrupt));
+            }
+            let sent_before = self.connection.outbox().sent();
+            let flushed = self.connection.outbox().poll_flush(context, &self.socket)?;
+            if flushed.is_ready() && self.connection.has_said_all() {
+                return Poll::Ready(Ok(Ending::LastWordsSent));
+            }
+            // Sending frees buffers, and the end of a wait lets the inbox be parsed again.
+            let has_sent = self.connection.outbox().sent() != sent_before;
+            if taken > 0 || has_sent || (was_deaf && self.connection.wants_input()) {
+                continue;
+            }
+            if was_deaf || !self.connection.wants_input() {
+                return Poll::Pending;
+            }
+            if ready!(self.inbox.poll_receive(context, &self.socket))? == 0 {
+                return Poll::Ready(Ok(Ending::Abrupt));
+            }
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Throws away what the host sends, until it closes its end.
+    fn poll_discard(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        self.inbox.consume(self.inbox.bytes().len());
+        if ready!(self.inbox.poll_receive(context, &self.socket)).unwrap_or(0) == 0 {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    }
+}
