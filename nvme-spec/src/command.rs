@@ -116,8 +116,12 @@ impl Command {
 
     /// Whether the opcode is one whose data, if any, goes from the host to the controller.
     pub fn sends_data(&self) -> bool {
-        let direction = self.fabrics_type().unwrap_or(self.opcode) & 3;
-        direction == 1
+        self.fabrics_type().unwrap_or(self.opcode) & 3 == 1
+    }
+
+    /// Whether the opcode is one whose data, if any, goes from the controller to the host.
+    pub fn receives_data(&self) -> bool {
+        self.fabrics_type().unwrap_or(self.opcode) & 3 == 2
     }
 
     /// FCTYPE, if this is a fabrics command.

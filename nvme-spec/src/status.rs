@@ -38,6 +38,7 @@ statuses! {
     SGL_LENGTH_INVALID = DO_NOT_RETRY | 0x0f, "data SGL length invalid";
     SGL_TYPE_INVALID = DO_NOT_RETRY | 0x11, "SGL descriptor type invalid";
     SGL_OFFSET_INVALID = DO_NOT_RETRY | 0x16, "SGL offset invalid";
+    ATOMIC_UNIT_EXCEEDED = DO_NOT_RETRY | 0x14, "atomic write unit exceeded";
     HOST_ID_INCONSISTENT = DO_NOT_RETRY | 0x18, "host identifier inconsistent format";
     WRITE_PROTECTED = DO_NOT_RETRY | 0x20, "namespace is write protected";
     COMMAND_INTERRUPTED = 0x21, "command interrupted";

@@ -1,8 +1,50 @@
-//! NVMe over TCP.
+//! NVMe over TCP: the target, and a small [`host`] for tests and benchmarks.
+//!
+//! ```text
+//! target       accepts sockets, and moves their bytes       any reactor
+//! connection   PDUs, queue slots, buffers, time limits      the connection's reactor
+//! command      what each command means                      the connection's reactor
+//! registry     controllers, access and fencing              the first reactor
+//! ```
+//!
+//! Each volume is a subsystem with one namespace, and each connection is one queue. To serve, call
+//! [`install`] on every reactor, then [`set_access`] and [`listen`] on any.
+//!
+//! ```
+//! use std::{net::TcpListener, rc::Rc};
+//! use remora_nvmf::{self as nvmf, Access, host};
+//! use remora_reactor::block::{Blocks, RamBlocks};
+//! use remora_reactor::{ReactorId, Runtime};
+//!
+//! let blocks = RamBlocks::default();
+//! let volume = blocks.add("vol0", 1 << 20, 512);
+//! let listener = TcpListener::bind("127.0.0.1:0")?;
+//! let address = listener.local_addr()?;
+//! let runtime = Runtime::unpinned(1)?;
+//! runtime.handle().block_on(ReactorId::FIRST, || async {
+//!     nvmf::install(&(Rc::new(blocks) as Rc<dyn Blocks>));
+//!     nvmf::set_access(Access::Anyone).await;
+//!     nvmf::listen(listener, None).await
+//! })??;
+//!
+//! let found = host::discover(address, &host::Options::default())?;
+//! assert_eq!(found[0].nqn, nvmf::subsystem_nqn(&volume));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
-#[allow(dead_code)]
+mod access;
 mod auth;
+mod command;
+mod connection;
 pub mod host;
+pub mod limits;
 pub mod pdu;
+mod registry;
+mod target;
 
+pub use access::{Access, Grant, HostRule, is_nqn, subsystem_nqn};
 pub use auth::{Key, KeyError, Keys};
+pub use command::Path;
+pub use connection::{Connection, Ending};
+pub use registry::AttachedHost;
+pub use target::{Advertise, attached_hosts, install, listen, set_access, stop};

@@ -2,6 +2,7 @@
 
 use crc_fast::{CrcAlgorithm, Digest};
 use remora_nvme_spec::tcp::{CommonHeader, DIGEST_BYTES, Initialize, fatal, flag, kind};
+use remora_reactor::crc32c;
 use zerocopy::{FromBytes, IntoBytes};
 
 const COMMON_BYTES: usize = size_of::<CommonHeader>();
@@ -88,7 +89,7 @@ fn narrow(length: usize) -> u8 {
 }
 
 fn digest_of(bytes: &[u8]) -> [u8; DIGEST_BYTES] {
-    crc_fast::crc32_iscsi(bytes).to_le_bytes()
+    crc32c(bytes).to_le_bytes()
 }
 
 /// The result of [`Framing::header`].
@@ -144,7 +145,6 @@ impl Fault {
         Self::new(fatal::INVALID_HEADER_FIELD, offset, what)
     }
 
-    #[allow(dead_code)]
     pub(crate) fn sequence(what: &'static str) -> Self {
         Self::new(fatal::SEQUENCE_ERROR, 0, what)
     }
@@ -201,6 +201,13 @@ struct Body {
     digest: Option<DataDigest>,
 }
 
+impl Body {
+    fn take(&mut self, data: &[u8]) {
+        self.bytes_left -= data.len();
+        self.digest.iter_mut().for_each(|digest| digest.update(data));
+    }
+}
+
 impl Decoder {
     /// Takes the next event off the front of `input`. After `None`, fewer than 260 bytes are left
     /// there, and must be offered again with those that follow them.
@@ -212,8 +219,7 @@ impl Decoder {
         if body.bytes_left > 0 {
             let data;
             (data, *input) = input.split_at(body.bytes_left.min(input.len()));
-            body.bytes_left -= data.len();
-            body.digest.iter_mut().for_each(|digest| digest.update(data));
+            body.take(data);
             return Ok((!data.is_empty()).then_some(Event::Data(data)));
         }
         let intact = match body.digest {
@@ -230,6 +236,16 @@ impl Decoder {
     /// Whether the stream stands between a header and the end of its data.
     pub fn is_in_data(&self) -> bool {
         self.body.is_some()
+    }
+
+    /// How much of the current PDU's data is still to come.
+    pub fn data_left(&self) -> usize {
+        self.body.as_ref().map_or(0, |body| body.bytes_left)
+    }
+
+    /// Accounts for some of that data, which the caller took from the stream by itself.
+    pub fn pass_over(&mut self, data: &[u8]) {
+        self.body.as_mut().expect("data was left").take(data);
     }
 
     #[inline]

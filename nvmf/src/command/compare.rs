@@ -1,0 +1,107 @@
+//! Compare, alone and fused with a Write (Base, "Fused Operations").
+
+use std::rc::Rc;
+
+use remora_nvme_spec::{Command, Fuse, Status, opcode};
+use remora_reactor::Page;
+use remora_reactor::block::{ByteRange, Operation, Outcome, Retention};
+use remora_reactor::sync::oneshot;
+
+use super::{Flow, Plan, Reply, Session, require};
+
+/// What a fused Write needs of the Compare before it. Dropping it fails that Compare.
+pub(super) struct FirstHalf {
+    range: ByteRange,
+    /// Cancelled if the Compare fails before its data has come.
+    expected: oneshot::Receiver<Vec<Page>>,
+    verdict: oneshot::Sender<Status>,
+}
+
+impl Session {
+    pub(super) fn plan_compare(self: &Rc<Self>, command: &Command) -> Result<Plan, Status> {
+        let (session, range, aborts) = (self.clone(), self.transfer(command)?, self.aborts());
+        Ok(Plan::with_pages(Flow::FromHost, range, async move |expected| {
+            let read = Operation::Read(Retention::Normal);
+            let stored = session.request(read, range, Vec::new(), aborts).await?.pages;
+            let mut pieces = stored.iter().zip(&expected).zip(range.spans());
+            let same =
+                pieces.all(|((stored, expected), span)| stored[span.clone()] == expected[span]);
+            require(same, Status::COMPARE_FAILURE).map(|()| Reply::done())
+        }))
+    }
+
+    pub(super) fn plan_fused(
+        self: &Rc<Self>,
+        command: &Command,
+        first_half: Option<Box<FirstHalf>>,
+    ) -> Result<Plan, Status> {
+        match (command.fuse(), command.opcode, first_half) {
+            (Fuse::First, opcode::io::COMPARE, _) => self.plan_first_half(command),
+            (Fuse::Second, opcode::io::WRITE, Some(first)) => {
+                self.plan_second_half(command, *first)
+            }
+            (Fuse::Second, opcode::io::WRITE, None) => Err(Status::MISSING_FUSED),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    fn plan_first_half(&self, command: &Command) -> Result<Plan, Status> {
+        let ((send_expected, expected), (verdict, await_verdict)) =
+            (oneshot::channel(), oneshot::channel());
+        let range = self.transfer(command);
+        let first_half =
+            FirstHalf { range: range.unwrap_or(ByteRange::new(0, 0)), expected, verdict };
+        // Left even if this half is refused, so that the other learns that it failed.
+        self.first_half.set(Some(Box::new(first_half)));
+        require(range?.page_count() == 1, Status::ATOMIC_UNIT_EXCEEDED)?;
+        Ok(Plan::with_pages(Flow::FromHost, range?, async move |pages| {
+            let _unless_missing = send_expected.send(pages);
+            Ok(await_verdict.await.unwrap_or(Status::MISSING_FUSED).into())
+        }))
+    }
+
+    fn plan_second_half(
+        self: &Rc<Self>,
+        command: &Command,
+        first: FirstHalf,
+    ) -> Result<Plan, Status> {
+        let FirstHalf { range, expected, verdict } = first;
+        require(!verdict.is_canceled(), Status::FAILED_FUSED)?;
+        if self.transfer(command) != Ok(range) {
+            let _ = verdict.send(Status::INVALID_FIELD);
+            return Err(Status::INVALID_FIELD);
+        }
+        let (session, aborts) = (self.clone(), self.aborts());
+        let verdict = Verdict(Some(verdict));
+        Ok(Plan::with_pages(Flow::FromHost, range, async move |new| {
+            let mut pages = expected.await.or(Err(Status::FAILED_FUSED))?;
+            pages.extend(new);
+            let completion =
+                session.request(Operation::CompareAndWrite, range, pages, aborts).await;
+            let status = match completion.map(|completion| completion.result) {
+                Ok(Ok(Outcome::Miscompare { .. })) => Status::COMPARE_FAILURE,
+                Ok(_) => Status::SUCCESS,
+                Err(status) => status,
+            };
+            verdict.give(status);
+            // SPDK's host takes whichever completion comes first for the Compare's.
+            remora_reactor::yield_now().await;
+            require(status.is_success(), Status::FAILED_FUSED).map(|()| Reply::done())
+        }))
+    }
+}
+
+/// Ends the Compare of a pair. If the Write is spoilt on its way, the Compare fails with it.
+struct Verdict(Option<oneshot::Sender<Status>>);
+
+impl Verdict {
+    fn give(mut self, status: Status) {
+        self.0.take().map(|sender| sender.send(status));
+    }
+}
+
+impl Drop for Verdict {
+    fn drop(&mut self) {
+        self.0.take().map(|sender| sender.send(Status::FAILED_FUSED));
+    }
+}

@@ -1,0 +1,179 @@
+//! Connect, and the commands that carry authentication (Base, "Fabrics Command Set").
+
+use std::mem::offset_of;
+use std::sync::Arc;
+use std::time::Duration;
+
+use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
+use remora_nvme_spec::{Command, Status, auth, text};
+use remora_reactor as reactor;
+use remora_reservations::Attachment;
+use uuid::Uuid;
+use zerocopy::FromBytes;
+
+use super::session::{Namespace, Queue, Standing};
+use super::{Answer, QueueShape, Reply, Session, require, require_length};
+use crate::auth::{Parties, Verdict};
+use crate::registry::{self, Application, Controller, Host, Refusal};
+use crate::{Keys, is_nqn, limits};
+
+/// The offsets of QID and SQSIZE in the command.
+const QUEUE_ID_OFFSET: usize = 42;
+const QUEUE_SIZE_OFFSET: usize = 44;
+/// IATTR: the offset of an invalid parameter is in the data.
+const IN_DATA: usize = 1 << 16;
+
+/// A host that reopens a queue may be heard before its old connection is seen to have closed.
+const DUPLICATE_PAUSE: Duration = Duration::from_millis(10);
+const DUPLICATE_PAUSES: usize = 20;
+
+fn invalid(offset: usize) -> Reply {
+    Reply { result: offset as u64, ..Status::CONNECT_INVALID_PARAMETERS.into() }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Host => Status::CONNECT_INVALID_HOST.into(),
+            // The volume's array may yet come back, and Linux gives up for good at do-not-retry.
+            Refusal::Subsystem => {
+                retryable(invalid(IN_DATA | offset_of!(ConnectData, subsystem_nqn)))
+            }
+            Refusal::Controller => {
+                retryable(invalid(IN_DATA | offset_of!(ConnectData, controller_id)))
+            }
+            Refusal::Disabled | Refusal::Duplicate => Status::SEQUENCE_ERROR.into(),
+        }
+    }
+}
+
+fn retryable(reply: Reply) -> Reply {
+    Reply { status: reply.status.retryable(), ..reply }
+}
+
+impl Session {
+    pub(super) async fn connect(&self, command: &Command, data: &[u8]) -> Answer {
+        require(self.standing.get() == Standing::New, Status::SEQUENCE_ERROR)?;
+        let connect = Connect::from(command);
+        require(connect.format == 0, Status::CONNECT_INCOMPATIBLE_FORMAT)?;
+        let data = ConnectData::ref_from_bytes(data).or(Err(Status::SGL_LENGTH_INVALID))?;
+        let application = match self.application(connect, data) {
+            Ok(application) => application,
+            Err(offset) => return Ok(invalid(offset)),
+        };
+
+        self.standing.set(Standing::Connecting);
+        let (controller, keys) = match join(&application).await {
+            Ok(admission) => admission,
+            Err(refusal) => {
+                let Application { host, subsystem_nqn: subsystem, peer, .. } = application;
+                tracing::warn!(%peer, host = ?host.nqn, ?subsystem, "refusing an NVMe host: {refusal}");
+                self.standing.set(Standing::New);
+                return Ok(refusal.into());
+            }
+        };
+        let namespace = attach(&controller).await?;
+        let Connect { queue_id: id, last_entry, no_flow_control, keep_alive_ms, .. } = connect;
+        let shape = QueueShape { id, entries: last_entry + 1, no_flow_control };
+        let result = u64::from(controller.id);
+        assert!(self.queue.set(Queue { shape, controller, namespace }).is_ok());
+        if self.is_admin_queue() {
+            self.set_keep_alive(keep_alive_ms);
+        }
+        self.standing.set(if keys.is_some() { Standing::Unproven } else { Standing::Welcome });
+        Ok(Reply::value(if keys.is_some() { result | fabrics::AUTHENTICATE } else { result }))
+    }
+
+    /// An error is the offset of the parameter at fault.
+    fn application(&self, connect: Connect, data: &ConnectData) -> Result<Application, usize> {
+        let name =
+            |field, offset| text::unpad(field).filter(|it| is_nqn(it)).ok_or(IN_DATA | offset);
+        let subsystem_nqn = name(&data.subsystem_nqn, offset_of!(ConnectData, subsystem_nqn))?;
+        let host_nqn = name(&data.host_nqn, offset_of!(ConnectData, host_nqn))?;
+        let last_queue =
+            if subsystem_nqn == fabrics::DISCOVERY_NQN { 0 } else { limits::IO_QUEUES };
+        if connect.queue_id > last_queue {
+            return Err(QUEUE_ID_OFFSET);
+        }
+        if !(1..limits::QUEUE_ENTRIES).contains(&connect.last_entry) {
+            return Err(QUEUE_SIZE_OFFSET);
+        }
+        if connect.queue_id == 0 && data.controller_id != fabrics::ANY_CONTROLLER {
+            return Err(IN_DATA | offset_of!(ConnectData, controller_id));
+        }
+        // Hosts that give no identifier must not count as one in reservations.
+        let id = match Uuid::from_bytes(data.host_id) {
+            id if id.is_nil() => Uuid::new_v5(&Uuid::nil(), host_nqn.as_bytes()),
+            id => id,
+        };
+        Ok(Application {
+            link: self.link.clone(),
+            host: Host { nqn: host_nqn.into(), id },
+            peer: self.path.peer,
+            subsystem_nqn: subsystem_nqn.into(),
+            controller_id: data.controller_id.get(),
+            queue_id: connect.queue_id,
+        })
+    }
+
+    pub(super) async fn authentication_send(&self, command: &Command, message: &[u8]) -> Answer {
+        check_authentication(command)?;
+        // Asked for each time, so that a host can change to a new key without reconnecting.
+        let host_nqn = self.controller().host.nqn.clone();
+        let keys = registry::ask(move |registry| registry.keys(&host_nqn)).await;
+        let keys = keys.ok_or(Status::INVALID_FIELD)?;
+        require(self.standing.get() != Standing::Refused, Status::AUTHENTICATION_REQUIRED)?;
+        let Controller { host, subsystem_nqn, .. } = self.controller();
+        let parties = Parties { host_nqn: &host.nqn, subsystem_nqn };
+        self.judge(self.authenticator.borrow_mut().handle(message, &keys, parties));
+        Ok(Reply::done())
+    }
+
+    pub(super) async fn authentication_receive(&self, command: &Command, _: &[u8]) -> Answer {
+        check_authentication(command)?;
+        let message = self.authenticator.borrow_mut().take_message();
+        let (message, verdict) = message.ok_or(Status::SEQUENCE_ERROR)?;
+        self.judge(verdict);
+        Ok(Reply::data(message))
+    }
+
+    fn judge(&self, verdict: Verdict) {
+        match (verdict, self.standing.get()) {
+            (Verdict::Open, _) | (_, Standing::Refused) => {}
+            (Verdict::Passed, _) => self.standing.set(Standing::Welcome),
+            (Verdict::Failed, _) => {
+                let (peer, host) = (self.path.peer, &self.controller().host.nqn);
+                tracing::warn!(%peer, ?host, "refusing an NVMe host: authentication failed");
+                self.standing.set(Standing::Refused);
+            }
+        }
+    }
+}
+
+fn check_authentication(command: &Command) -> Result<(), Status> {
+    require(command.dword10.get() & !0xff == auth::SECURITY_PROTOCOL, Status::INVALID_FIELD)?;
+    require_length(command, command.dword11.get().into())
+}
+
+async fn join(application: &Application) -> Result<(Arc<Controller>, Option<Keys>), Refusal> {
+    for _ in 0..DUPLICATE_PAUSES {
+        let application = application.clone();
+        match registry::ask(|registry| registry.join(application)).await {
+            Err(Refusal::Duplicate) => reactor::sleep(DUPLICATE_PAUSE).await,
+            answer => return answer,
+        }
+    }
+    Err(Refusal::Duplicate)
+}
+
+async fn attach(controller: &Controller) -> Result<Option<Namespace>, Status> {
+    let Some(volume) = controller.volume.clone() else { return Ok(None) };
+    let host = remora_reservations::Host::Nvme(controller.host.id.into_bytes());
+    match Attachment::new(volume.id, host).await {
+        Ok(reservations) => Ok(Some(Namespace { volume, reservations })),
+        Err(error) => {
+            tracing::warn!(volume = ?volume.name, "refusing an NVMe host: {error}");
+            Err(Status::CONNECT_CONTROLLER_BUSY)
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Get Log Page.
+
+use std::net::Ipv6Addr;
+
+use remora_nvme_spec::log::{self, DiscoveryEntry, DiscoveryHeader, Smart};
+use remora_nvme_spec::{Command, Status, fabrics, text};
+use remora_reactor::block::Volume;
+use zerocopy::IntoBytes;
+
+use super::{Answer, NAMESPACE, Reply, Session, identify, require, require_length};
+use crate::{limits, registry, subsystem_nqn};
+
+/// RAE, in `dword10`: reading the page does not acknowledge its event.
+const RETAIN_EVENT: u32 = 1 << 15;
+const RECORD_BYTES: usize = size_of::<DiscoveryEntry>();
+/// TREQ: a secure channel is not required, and flow control can be turned off.
+const REQUIREMENTS: u8 = 0b110;
+
+impl Session {
+    pub(super) async fn get_log(&self, command: &Command, _: &[u8]) -> Answer {
+        require_length(command, command.log_bytes())?;
+        let offset = usize::try_from(command.log_offset()).or(Err(Status::INVALID_FIELD))?;
+        require(offset.is_multiple_of(4), Status::INVALID_FIELD)?;
+        let retain = command.dword10.get() & RETAIN_EVENT != 0;
+        let page = match (command.dword10.to_bytes()[0], self.namespace()) {
+            (log::DISCOVERY, Err(_)) => {
+                self.admin.events.read_change(retain);
+                return self.discovery_log(offset, command.data.sgl_bytes() as usize).await;
+            }
+            // No completion ever says that there is more to read of its error.
+            (log::ERROR_INFORMATION, Ok(_)) => vec![0; 64],
+            (log::SMART, Ok(namespace)) => {
+                require(
+                    command.namespace == 0 || self.namespace_or_all(command).is_ok(),
+                    Status::INVALID_NAMESPACE,
+                )?;
+                self.smart(&namespace.volume).await.as_bytes().to_vec()
+            }
+            (log::FIRMWARE_SLOTS, Ok(_)) => {
+                let active_slot = 1u64.to_le_bytes();
+                [&active_slot[..], &text::pad::<8>(identify::FIRMWARE, b' '), &[0; 496]].concat()
+            }
+            (log::CHANGED_NAMESPACES, Ok(_)) => {
+                let first = if self.admin.events.read_change(retain) { NAMESPACE } else { 0 };
+                [&first.to_le_bytes()[..], &[0; 4092]].concat()
+            }
+            (log::RESERVATION_NOTIFICATION, Ok(_)) => {
+                self.read_notification(retain).as_bytes().to_vec()
+            }
+            _ => return Err(Status::INVALID_LOG_PAGE),
+        };
+        page.get(offset..).map(Reply::data).ok_or(Status::INVALID_FIELD)
+    }
+
+    async fn smart(&self, volume: &Volume) -> Smart {
+        let counters = self.blocks.counters(volume.id).await;
+        let wide = |count: u64| u128::from(count).into();
+        Smart {
+            available_spare: 100,
+            data_units_read: wide(counters.bytes_read.div_ceil(Smart::DATA_UNIT_BYTES)),
+            data_units_written: wide(counters.bytes_written.div_ceil(Smart::DATA_UNIT_BYTES)),
+            host_reads: wide(counters.reads),
+            host_writes: wide(counters.writes),
+            power_on_hours: wide(remora_reactor::now().since_start().as_secs() / 3600),
+            media_errors: wide(counters.medium_errors),
+            ..Smart::default()
+        }
+    }
+
+    /// Hosts read this log in small pieces, so only the records in the piece are made.
+    async fn discovery_log(&self, offset: usize, bytes: usize) -> Answer {
+        let host_nqn = self.controller().host.nqn.clone();
+        let (generation, volumes) =
+            registry::ask(move |registry| registry.discover(&host_nqn)).await;
+        require(offset <= (1 + volumes.len()) * RECORD_BYTES, Status::INVALID_FIELD)?;
+        let (generation, records) = (generation.into(), (volumes.len() as u64).into());
+        let header = DiscoveryHeader { generation, records, ..DiscoveryHeader::default() };
+        let mut piece = Vec::new();
+        for index in offset / RECORD_BYTES..(offset + bytes).div_ceil(RECORD_BYTES) {
+            match index.checked_sub(1).map(|index| volumes.get(index)) {
+                None => piece.extend(header.as_bytes()),
+                Some(Some(volume)) => piece.extend(self.discovery_entry(volume).as_bytes()),
+                Some(None) => break,
+            }
+        }
+        Ok(Reply::data(&piece[offset % RECORD_BYTES..]))
+    }
+
+    /// The way to `volume` that the host has already found to work.
+    fn discovery_entry(&self, volume: &Volume) -> DiscoveryEntry {
+        DiscoveryEntry {
+            transport: DiscoveryEntry::TCP,
+            address_family: if self.path.host.parse::<Ipv6Addr>().is_ok() { 2 } else { 1 },
+            subsystem_type: DiscoveryEntry::NVM_SUBSYSTEM,
+            requirements: REQUIREMENTS,
+            port_id: self.path.port.into(),
+            controller_id: fabrics::ANY_CONTROLLER.into(),
+            max_admin_queue_size: limits::QUEUE_ENTRIES.into(),
+            service: text::pad(&self.path.port.to_string(), b' '),
+            subsystem_nqn: text::pad(&subsystem_nqn(volume), 0),
+            address: text::pad(&self.path.host, b' '),
+            ..DiscoveryEntry::default()
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! One connection's share of its reactor's buffers, in pages.
+//!
+//! A connection never holds more than is left for the others, so hosts that sit on their buffers
+//! cannot take them all. Whatever the others do, it may always run one small command.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use remora_reactor::PAGE_SIZE;
+use remora_reactor::sync::{Acquire, Permit, Semaphore};
+
+use crate::limits;
+
+const SHARE_PAGES: usize = limits::CONNECTION_BUFFER_BYTES / PAGE_SIZE;
+const SMALL_PAGES: usize = limits::CAPSULE_BYTES as usize / PAGE_SIZE + 1;
+
+pub(super) struct Share {
+    budget: Semaphore,
+    permit: Option<Permit>,
+    /// Pages in use that the budget did not give.
+    overdraft: usize,
+    in_line: Option<Acquire>,
+}
+
+impl Share {
+    pub fn new(budget: Semaphore) -> Self {
+        Self { budget, permit: None, overdraft: 0, in_line: None }
+    }
+
+    /// Takes pages for a command that can wait. After a refusal, ask for the same number again
+    /// when the task is woken or pages have been given back.
+    #[inline]
+    pub fn poll_take(&mut self, context: &mut Context<'_>, pages: usize) -> bool {
+        if self.in_line.is_none() {
+            if self.try_take(pages) {
+                return true;
+            } else if self.held() > 0 {
+                return false;
+            } else if pages <= SMALL_PAGES {
+                self.overdraft += pages;
+                return true;
+            }
+        }
+        let in_line = self.in_line.get_or_insert_with(|| self.budget.acquire(pages));
+        let Poll::Ready(permit) = Pin::new(in_line).poll(context) else { return false };
+        self.in_line = None;
+        self.add(permit);
+        true
+    }
+
+    /// Takes pages for data that is on its way already.
+    #[inline]
+    pub fn take_anyway(&mut self, pages: usize) {
+        if !self.try_take(pages) {
+            self.overdraft += pages;
+        }
+    }
+
+    #[inline]
+    pub fn give_back(&mut self, pages: usize) {
+        let repaid = pages.min(self.overdraft);
+        self.overdraft -= repaid;
+        if pages > repaid {
+            self.permit.as_mut().expect("the pages were taken").release(pages - repaid);
+        }
+    }
+
+    pub fn is_overdrawn(&self) -> bool {
+        self.overdraft > 0
+    }
+
+    fn held(&self) -> usize {
+        self.permit.as_ref().map_or(0, Permit::units) + self.overdraft
+    }
+
+    #[inline]
+    fn try_take(&mut self, pages: usize) -> bool {
+        let fits = self.held() + pages <= SHARE_PAGES.min(self.budget.available());
+        pages == 0 || fits && self.budget.try_acquire(pages).map(|it| self.add(it)).is_some()
+    }
+
+    #[inline]
+    fn add(&mut self, more: Permit) {
+        match &mut self.permit {
+            Some(permit) => permit.merge(more),
+            None => self.permit = Some(more),
+        }
+    }
+}

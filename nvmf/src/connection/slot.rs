@@ -1,0 +1,217 @@
+//! A command's life in its queue.
+//!
+//! ```text
+//! begin -> Waiting for buffers -> Receiving data -> Running (held first, if fenced) -> finish
+//! ```
+
+use std::task::{Context, Poll};
+
+use futures_util::{FutureExt, StreamExt};
+use remora_nvme_spec::{Command, Fuse, Status};
+use remora_reactor::block::{ByteRange, Completion, Operation, Request};
+use remora_reactor::net::Payload;
+
+use super::Connection;
+use crate::command::{self, Flow, Plan, Reply, Work};
+use crate::limits;
+
+pub(super) struct Slot {
+    pub id: u16,
+    pub stage: Stage,
+    /// When it entered [`Stage::Receiving`].
+    pub since: u32,
+    pub payload: Option<Payload>,
+    flow: Flow,
+    range: ByteRange,
+    /// Taken when it runs.
+    work: Option<Work>,
+    /// Its pages of the budget.
+    pages: usize,
+    /// How often its host had been pre-empted when it came.
+    aborts: u64,
+    /// Whether, once it runs, it ends without any more input.
+    is_independent: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    Waiting,
+    Receiving,
+    Running,
+}
+
+impl Slot {
+    /// Makes the command fail once its data has come.
+    pub fn spoil(&mut self, status: Status) {
+        self.work = Some(Work::Answer(status));
+    }
+}
+
+impl Connection {
+    /// Takes a command, which `capsule_bytes` of data follow.
+    #[inline]
+    pub(super) fn begin(
+        &mut self,
+        context: &mut Context<'_>,
+        command: &Command,
+        capsule_bytes: u32,
+    ) {
+        let Plan { flow, range, work } = self.session.plan(command, capsule_bytes);
+        let is_block = matches!(work, Work::Block(_));
+        let pages = if flow == Flow::None { 0 } else { range.page_count() };
+        let key = self.slots.insert(Slot {
+            id: command.id.get(),
+            stage: Stage::Waiting,
+            since: self.seconds,
+            payload: None,
+            flow,
+            range,
+            work: Some(work),
+            pages,
+            aborts: self.session.aborts(),
+            is_independent: self.output.shape.id != 0 && command.fuse() == Fuse::No,
+        });
+        if capsule_bytes > 0 {
+            self.share.take_anyway(pages);
+            self.expect_data(key);
+            self.receiving = Some(key);
+        } else if !is_block && (pages == 0 || range.length <= limits::PARAMETER_BYTES) {
+            // Keep Alive never waits, and half of a fused pair must not wait for the other's pages.
+            self.share.take_anyway(pages);
+            self.start(key);
+        } else if self.waiting.is_empty() && self.share.poll_take(context, pages) {
+            self.start(key);
+        } else {
+            self.waiting.push_back(key);
+        }
+    }
+
+    /// Starts the commands for which there are buffers now, and those that a fence held.
+    #[inline]
+    pub(super) fn resume(&mut self, context: &mut Context<'_>) {
+        while !self.held.is_empty() && !self.session.is_held() {
+            let key = self.held.pop_front().expect("not empty");
+            self.execute(key);
+        }
+        while let Some(&key) = self.waiting.front()
+            && self.share.poll_take(context, self.slots[key].pages)
+        {
+            self.waiting.pop_front();
+            self.start(key);
+        }
+    }
+
+    /// Fails, in a way that a live host retries, the commands whose data is still to come.
+    pub(super) fn spoil_unfinished_writes(&mut self) {
+        for (_, slot) in &mut self.slots {
+            if slot.stage == Stage::Receiving && self.output.shape.id != 0 {
+                slot.spoil(Status::COMMAND_INTERRUPTED);
+            }
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, key: usize) {
+        let Slot { id, flow, range, .. } = self.slots[key];
+        if flow == Flow::FromHost {
+            self.expect_data(key);
+            let tag = u16::try_from(key).expect("a queue has fewer entries");
+            self.output.ready_to_transfer(id, tag, range.length);
+        } else {
+            self.run(key);
+        }
+    }
+
+    fn expect_data(&mut self, key: usize) {
+        let slot = &mut self.slots[key];
+        (slot.stage, slot.since) = (Stage::Receiving, self.seconds);
+        slot.payload = (slot.flow == Flow::FromHost).then(|| Payload::new(slot.range));
+    }
+
+    /// Runs a command that has its buffers and its data.
+    #[inline]
+    pub(super) fn run(&mut self, key: usize) {
+        let slot = &mut self.slots[key];
+        slot.stage = Stage::Running;
+        self.running += usize::from(slot.is_independent);
+        let changes =
+            matches!(slot.work, Some(Work::Block(operation)) if command::changes(operation));
+        if changes && self.session.is_held() {
+            self.held.push_back(key);
+        } else {
+            self.execute(key);
+        }
+    }
+
+    #[inline]
+    fn execute(&mut self, key: usize) {
+        let slot = &mut self.slots[key];
+        let data = slot.payload.take().into_iter().flat_map(Payload::into_pages);
+        match slot.work.take().expect("a command runs once") {
+            Work::Block(operation) => match self.session.permit(operation, slot.aborts) {
+                Ok(volume) => {
+                    let mut pages = self.spare_lists.pop().unwrap_or_default();
+                    if !matches!(operation, Operation::Read(_)) {
+                        pages.extend(data);
+                    }
+                    let request =
+                        Request { tag: key as u64, volume, range: slot.range, operation, pages };
+                    self.submitted += 1;
+                    self.blocks.submit(request);
+                }
+                Err(status) => self.finish(key, &status.into()),
+            },
+            Work::Task(start) => {
+                self.tasks.push(start(data.collect()).map(move |reply| (key, reply)).boxed_local());
+            }
+            Work::Answer(status) => self.finish(key, &status.into()),
+        }
+    }
+
+    /// Answers the commands that have ended.
+    #[inline]
+    pub(super) fn collect(&mut self, context: &mut Context<'_>) {
+        while self.submitted > 0
+            && let Poll::Ready(completion) = self.blocks.poll_completion(context)
+        {
+            self.submitted -= 1;
+            self.finish_block(completion);
+        }
+        while !self.tasks.is_empty()
+            && let Poll::Ready(Some((key, reply))) = self.tasks.poll_next_unpin(context)
+        {
+            self.output.shape = self.session.shape();
+            match reply {
+                Some(reply) => self.finish(key, &reply),
+                None => self.free(key),
+            }
+        }
+    }
+
+    #[inline]
+    fn finish_block(&mut self, Completion { tag, result, mut pages }: Completion) {
+        let key = usize::try_from(tag).expect("a tag is a slot's key");
+        let Slot { id, flow, range, .. } = self.slots[key];
+        match result {
+            Ok(_) if flow == Flow::ToHost => self.output.complete_read(id, range, &mut pages),
+            Ok(_) => self.output.complete(id, Status::SUCCESS, 0),
+            Err(error) => self.output.complete(id, command::status_of(error), 0),
+        }
+        pages.clear();
+        self.spare_lists.push(pages);
+        self.free(key);
+    }
+
+    fn finish(&mut self, key: usize, reply: &Reply) {
+        let Slot { id, flow, range, .. } = self.slots[key];
+        self.output.complete_with(id, reply, if flow == Flow::ToHost { range.length } else { 0 });
+        self.free(key);
+    }
+
+    #[inline]
+    fn free(&mut self, key: usize) {
+        let slot = self.slots.remove(key);
+        self.running -= usize::from(slot.is_independent);
+        self.output.keep_until_sent(slot.pages, self.seconds);
+    }
+}

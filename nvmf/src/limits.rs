@@ -1,0 +1,34 @@
+//! What the target takes from a host before it refuses. docs/nvme.md lists these.
+
+use remora_reactor::block::MAX_TRANSFER_BYTES;
+
+/// Connections to the whole target, logged in or not. Each is one queue.
+pub const CONNECTIONS: usize = 4096;
+/// I/O queues of one controller.
+pub const IO_QUEUES: u16 = 128;
+/// Entries in one queue.
+pub const QUEUE_ENTRIES: u16 = 256;
+/// Asynchronous Event Requests that one controller keeps open.
+pub const EVENT_REQUESTS: u8 = 4;
+
+/// The data of one command.
+pub const TRANSFER_BYTES: u64 = MAX_TRANSFER_BYTES;
+/// The data that may come in a command's own capsule.
+pub const CAPSULE_BYTES: u32 = 16 << 10;
+/// The data that a host may send with a command that is not a Write or a Compare.
+pub const PARAMETER_BYTES: u64 = 8 << 10;
+/// The data in transit on one reactor. Reserve this much of the page arena for each.
+pub const REACTOR_BUFFER_BYTES: usize = 32 << 20;
+/// One connection's share of that.
+pub const CONNECTION_BUFFER_BYTES: usize = 8 << 20;
+
+/// From accepting a connection until it is connected and authenticated.
+pub const LOGIN_SECONDS: u32 = 15;
+/// For how long a host may leave a PDU unfinished, an R2T unanswered or a reply unread.
+pub const STALL_SECONDS: u32 = 20;
+/// For how long a host's TCP may answer nothing: well below the 30 s after which hosts retry.
+pub const UNREACHABLE_SECONDS: u32 = 20;
+/// The keep-alive time-out of a discovery controller whose host asks for none.
+pub const DISCOVERY_SECONDS: u32 = 120;
+/// How much longer than its time-out a host may take over its first Keep Alive.
+pub const FIRST_KEEP_ALIVE_SECONDS: u32 = 2;

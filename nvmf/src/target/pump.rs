@@ -1,0 +1,144 @@
+//! The task that moves bytes between one socket and its [`Connection`], and keeps its time.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{Shutdown, TcpStream};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use remora_reactor::net::{Inbox, Outbox, Socket};
+use remora_reactor::{self as reactor, Sleep};
+use rustix::net::sockopt;
+
+use super::{Advertise, Seat};
+use crate::connection::Ending;
+use crate::{Connection, Path, limits};
+
+const INBOX_BYTES: usize = 64 << 10;
+/// Data of at least this length is worth a system call of its own, to spare a copy.
+const DIRECT_BYTES: usize = 8 << 10;
+/// How often one connection receives before the reactor's other tasks have their turn.
+const RECEIVES_PER_TURN: usize = 4;
+const SECOND: Duration = Duration::from_secs(1);
+
+struct Pump {
+    socket: Socket,
+    inbox: Inbox,
+    connection: Connection,
+    next_second: Sleep,
+    load: Option<Arc<()>>,
+}
+
+pub(super) async fn run(stream: TcpStream, advertise: Option<Advertise>, seat: Seat) {
+    let Seat { connection: _counted, load } = seat;
+    let Ok((socket, path)) = prepare(stream, advertise) else { return };
+    let peer = path.peer;
+    let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    let mut pump = Pump {
+        socket,
+        inbox: Inbox::new(INBOX_BYTES),
+        connection: Connection::new(path, waker),
+        next_second: reactor::sleep(SECOND),
+        load: Some(load),
+    };
+    let Err(ending) = poll_fn(|context| pump.poll(context)).await;
+    match ending {
+        Ending::HungUp | Ending::Dismissed => tracing::debug!(%peer, "NVMe connection: {ending}"),
+        _ => tracing::warn!(%peer, "closing an NVMe connection: {ending}"),
+    }
+    let Pump { socket, inbox, connection, .. } = pump;
+    let outbox = connection.close();
+    if matches!(ending, Ending::Fault(_)) {
+        reactor::timeout(SECOND, linger(&socket, inbox, outbox)).await;
+    }
+}
+
+fn prepare(stream: TcpStream, advertise: Option<Advertise>) -> io::Result<(Socket, Path)> {
+    // Whatever the host's keep-alive time-out, a cut network ends the connection before it heals
+    // and delivers writes that the host has long since retried.
+    sockopt::set_socket_keepalive(&stream, true)?;
+    sockopt::set_tcp_keepidle(&stream, SECOND * limits::UNREACHABLE_SECONDS / 2)?;
+    sockopt::set_tcp_keepintvl(&stream, SECOND * 2)?;
+    sockopt::set_tcp_user_timeout(&stream, limits::UNREACHABLE_SECONDS * 1000)?;
+
+    let reached = stream.local_addr()?;
+    let Advertise { host, port } = advertise
+        .unwrap_or_else(|| Advertise { host: reached.ip().to_canonical().to_string(), port: None });
+    let path = Path { peer: stream.peer_addr()?, host, port: port.unwrap_or(reached.port()) };
+    Ok((Socket::new(stream)?, path))
+}
+
+/// Sends the last PDU. Closing with input unread would reset the connection, and might lose it.
+async fn linger(socket: &Socket, mut inbox: Inbox, mut outbox: Outbox) -> io::Result<()> {
+    poll_fn(|context| outbox.poll_flush(context, socket)).await?;
+    socket.stream().shutdown(Shutdown::Write)?;
+    loop {
+        inbox.consume(inbox.bytes().len());
+        if poll_fn(|context| inbox.poll_receive(context, socket)).await? == 0 {
+            return Ok(());
+        }
+        reactor::yield_now().await;
+    }
+}
+
+impl Pump {
+    fn poll(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<std::convert::Infallible, Ending>> {
+        // What a host sent before it hung up, it may by now have sent again elsewhere.
+        if self.socket.has_hung_up() {
+            return Poll::Ready(Err(Ending::HungUp));
+        }
+        while Pin::new(&mut self.next_second).poll(context).is_ready() {
+            self.next_second = reactor::sleep(SECOND);
+            self.connection.tick()?;
+        }
+        self.work(context)?;
+        for _ in 0..RECEIVES_PER_TURN {
+            if self.connection.is_paused() {
+                return Poll::Pending;
+            }
+            if ready!(self.receive(context)).unwrap_or(0) == 0 {
+                return Poll::Ready(Err(Ending::HungUp));
+            }
+            self.work(context)?;
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Does all that can be done without more input. Replies leave a batch at a time.
+    fn work(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        loop {
+            let (taken, more) = self.connection.advance(context, self.inbox.bytes())?;
+            self.inbox.consume(taken);
+            if self.load.is_some() && self.connection.is_admin_queue() {
+                self.load = None;
+            }
+            let outbox = self.connection.outbox();
+            if !outbox.is_empty()
+                && let Poll::Ready(Err(_)) = outbox.poll_flush(context, &self.socket)
+            {
+                return Err(Ending::HungUp);
+            }
+            if !(self.connection.handle_sent() || more) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn receive(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let Self { socket, inbox, connection, .. } = self;
+        match connection.wanted_data() {
+            Some((payload, wanted)) if wanted >= DIRECT_BYTES && inbox.bytes().is_empty() => {
+                let count = ready!(inbox.poll_receive_payload(context, socket, payload, wanted))?;
+                connection.handle_placed_data(count);
+                Poll::Ready(Ok(count))
+            }
+            _ => inbox.poll_receive(context, socket),
+        }
+    }
+}
