@@ -19,7 +19,7 @@ pub enum Access {
 pub struct HostRule {
     /// Its name.
     pub nqn: String,
-    /// Its secrets, if it must authenticate, for discovery too.
+    /// Its secrets, if it must authenticate before it attaches. Discovery goes by the name alone.
     pub keys: Option<Keys>,
     /// The volumes that it sees.
     pub volumes: Vec<Grant>,
@@ -73,10 +73,11 @@ pub fn subsystem_nqn(volume: &Volume) -> String {
         _ => '-',
     };
     let name: String = volume.name.chars().take(128).map(harmless).collect();
-    format!("nqn.2026-12.local.remora:{name}:{}", volume.uuid.simple())
+    // No colon follows the name, or SPDK's tools would find the option `ns:` in a volume `plans`.
+    format!("nqn.2026-12.local.remora:{name}.{}", volume.uuid.simple())
 }
 
-/// Whether a host may go by this name.
+/// Whether `name` has the form of an NVMe qualified name.
 pub fn is_nqn(name: &str) -> bool {
     name.starts_with("nqn.") && name.len() <= MAX_NQN_BYTES && !name.contains(char::is_control)
 }

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
+use remora_nvme_spec::fabrics::{self, Connect, ConnectData, MAX_NQN_BYTES};
 use remora_nvme_spec::{Command, Status, auth, text};
 use remora_reactor as reactor;
 use remora_reservations::Attachment;
@@ -14,8 +14,8 @@ use zerocopy::FromBytes;
 use super::session::{Namespace, Queue, Standing};
 use super::{Answer, QueueShape, Reply, Session, require, require_length};
 use crate::auth::{Parties, Verdict};
+use crate::limits;
 use crate::registry::{self, Application, Controller, Host, Refusal};
-use crate::{Keys, is_nqn, limits};
 
 /// The offsets of QID and SQSIZE in the command.
 const QUEUE_ID_OFFSET: usize = 42;
@@ -63,8 +63,8 @@ impl Session {
         };
 
         self.standing.set(Standing::Connecting);
-        let (controller, keys) = match join(&application).await {
-            Ok(admission) => admission,
+        let controller = match join(&application).await {
+            Ok(controller) => controller,
             Err(refusal) => {
                 let Application { host, subsystem_nqn: subsystem, peer, .. } = application;
                 tracing::warn!(%peer, host = ?host.nqn, ?subsystem, "refusing an NVMe host: {refusal}");
@@ -75,19 +75,20 @@ impl Session {
         let namespace = attach(&controller).await?;
         let Connect { queue_id: id, last_entry, no_flow_control, keep_alive_ms, .. } = connect;
         let shape = QueueShape { id, entries: last_entry + 1, no_flow_control };
-        let result = u64::from(controller.id);
+        let (result, authenticates) = (u64::from(controller.id), controller.authenticates);
         assert!(self.queue.set(Queue { shape, controller, namespace }).is_ok());
         if self.is_admin_queue() {
             self.set_keep_alive(keep_alive_ms);
         }
-        self.standing.set(if keys.is_some() { Standing::Unproven } else { Standing::Welcome });
-        Ok(Reply::value(if keys.is_some() { result | fabrics::AUTHENTICATE } else { result }))
+        self.standing.set(if authenticates { Standing::Unproven } else { Standing::Welcome });
+        Ok(Reply::value(if authenticates { result | fabrics::AUTHENTICATE } else { result }))
     }
 
     /// An error is the offset of the parameter at fault.
     fn application(&self, connect: Connect, data: &ConnectData) -> Result<Application, usize> {
-        let name =
-            |field, offset| text::unpad(field).filter(|it| is_nqn(it)).ok_or(IN_DATA | offset);
+        // The form of a name is not checked: SPDK's load generator gives an empty one.
+        let is_text = |name: &&str| name.len() <= MAX_NQN_BYTES && !name.contains(char::is_control);
+        let name = |field, offset| text::unpad(field).filter(is_text).ok_or(IN_DATA | offset);
         let subsystem_nqn = name(&data.subsystem_nqn, offset_of!(ConnectData, subsystem_nqn))?;
         let host_nqn = name(&data.host_nqn, offset_of!(ConnectData, host_nqn))?;
         let last_queue =
@@ -155,7 +156,7 @@ fn check_authentication(command: &Command) -> Result<(), Status> {
     require_length(command, command.dword11.get().into())
 }
 
-async fn join(application: &Application) -> Result<(Arc<Controller>, Option<Keys>), Refusal> {
+async fn join(application: &Application) -> Result<Arc<Controller>, Refusal> {
     for _ in 0..DUPLICATE_PAUSES {
         let application = application.clone();
         match registry::ask(|registry| registry.join(application)).await {

@@ -18,6 +18,8 @@ pub struct Controller {
     /// `None` for a discovery controller.
     pub volume: Option<Arc<Volume>>,
     pub read_only: bool,
+    /// Whether each of its queues must authenticate.
+    pub authenticates: bool,
     /// How many fences are up. Only the registry changes it.
     pub(super) holds: AtomicU32,
 }

@@ -70,7 +70,6 @@ struct Record {
     controller: Arc<Controller>,
     admin: Arc<Link>,
     io_queues: RefCell<BTreeMap<u16, Arc<Link>>>,
-    authenticates: bool,
     known_size: Cell<u64>,
     keep_alive_seconds: Cell<u32>,
     heard_or_ended: Event,
@@ -132,20 +131,22 @@ impl Registry {
         }
     }
 
-    /// Gives the queue its controller, and the keys with which it must authenticate first.
-    pub fn join(&self, queue: Application) -> Result<(Arc<Controller>, Option<Keys>), Refusal> {
+    /// Gives the queue its controller.
+    pub fn join(&self, queue: Application) -> Result<Arc<Controller>, Refusal> {
         let access = self.access.borrow();
         let rights = access.rights(&queue.host.nqn).ok_or(Refusal::Host)?;
         let record = if queue.queue_id == ADMIN_QUEUE {
             let volume = self.find_volume(&queue.subsystem_nqn)?;
             let read_only = volume.as_ref().map_or(Some(true), |volume| rights.read_only(volume));
-            self.create(&queue, volume, read_only.ok_or(Refusal::Host)?, rights.keys().is_some())
+            // nvme-cli gives the kernel no key for a discovery controller.
+            let authenticates = volume.is_some() && rights.keys().is_some();
+            self.create(&queue, volume, read_only.ok_or(Refusal::Host)?, authenticates)
         } else {
             self.add_io_queue(&queue)?
         };
         let place = (record.controller.id, queue.queue_id);
         queue.link.place.set(place).expect("a connection joins once");
-        Ok((record.controller.clone(), rights.keys().cloned()))
+        Ok(record.controller.clone())
     }
 
     /// Forgets a connection that has ended, and with an admin queue its whole controller.
@@ -219,7 +220,7 @@ impl Registry {
         if nqn == DISCOVERY_NQN {
             return Ok(None);
         }
-        let uuid = nqn.rsplit(':').next().and_then(|last| Uuid::try_parse(last).ok());
+        let uuid = nqn.rsplit('.').next().and_then(|last| Uuid::try_parse(last).ok());
         let is_named = |it: &Arc<Volume>| Some(it.uuid) == uuid && subsystem_nqn(it) == nqn;
         self.blocks.volumes().into_iter().find(is_named).map(Some).ok_or(Refusal::Subsystem)
     }
@@ -238,12 +239,12 @@ impl Registry {
         let Application { link, host, peer, subsystem_nqn, .. } = admin.clone();
         let known_size = Cell::new(volume.as_ref().map_or(0, |volume| volume.size()));
         let holds = 0.into();
-        let controller = Controller { id, host, peer, subsystem_nqn, volume, read_only, holds };
+        let controller =
+            Controller { id, host, peer, subsystem_nqn, volume, read_only, authenticates, holds };
         let record = Rc::new(Record {
             controller: Arc::new(controller),
             admin: link,
             io_queues: RefCell::default(),
-            authenticates,
             known_size,
             keep_alive_seconds: Cell::new(0),
             heard_or_ended: Event::default(),
@@ -304,12 +305,13 @@ impl Registry {
         let volumes: BTreeSet<_> = self.blocks.volumes().iter().map(|volume| volume.id).collect();
         let records: Vec<_> = self.records.borrow().values().cloned().collect();
         for record in records {
-            let Controller { host, volume, read_only, .. } = &*record.controller;
+            let Controller { host, volume, read_only, authenticates, .. } = &*record.controller;
             let may_stay = self.access.borrow().rights(&host.nqn).is_some_and(|rights| {
-                let is_granted = |volume: &Arc<Volume>| {
-                    volumes.contains(&volume.id) && rights.read_only(volume) == Some(*read_only)
-                };
-                (record.authenticates || rights.keys().is_none()) && volume.iter().all(is_granted)
+                volume.as_ref().is_none_or(|volume| {
+                    volumes.contains(&volume.id)
+                        && rights.read_only(volume) == Some(*read_only)
+                        && rights.keys().is_some() == *authenticates
+                })
             });
             let size = volume.as_ref().map(|volume| volume.size());
             if !may_stay {

@@ -67,7 +67,7 @@ pub fn install(blocks: &Rc<dyn Blocks>) {
 }
 
 /// Says who may connect; until then nobody may. A host that loses a volume, changes between
-/// read-only and read-write, or is given its first key is disconnected.
+/// read-only and read-write, or gains or loses its key is disconnected.
 pub async fn set_access(access: Access) {
     registry::ask(|registry| registry.set_access(access)).await;
 }

@@ -92,9 +92,8 @@ fn nothing_is_served_on_any_queue_before_authentication() {
         refusal(admin.execute(identify, Data::Receive(4096))),
         refusal(read(&mut io, 0, 1)),
         refusal(write(&mut io, 0, &[2; 512])),
-        refusal(host::discover(target.address, &keyless)),
     ];
-    assert_eq!(refusals, [Status::AUTHENTICATION_REQUIRED; 5]);
+    assert_eq!(refusals, [Status::AUTHENTICATION_REQUIRED; 4]);
     assert_eq!(read(&mut queue, 0, 1).unwrap(), [1; 512]);
 }
 

@@ -28,7 +28,7 @@ fn discovery_gives_the_address_reached_or_the_one_advertised() {
             port: port.to_string(),
         })
     };
-    assert!(nvmf::subsystem_nqn(&odd).contains(":a-b-c---:"));
+    assert!(nvmf::subsystem_nqn(&odd).contains(":a-b-c---."));
 
     let port = target.listen("0.0.0.0:0", None).port();
     let found = host::discover(([127, 0, 0, 9], port).into(), &Options::default());
