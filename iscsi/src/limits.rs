@@ -2,8 +2,12 @@
 
 use std::time::Duration;
 
-/// Connections on one reactor, logged in or not.
-pub const CONNECTIONS_PER_REACTOR: usize = 2048;
+/// Sessions on one reactor.
+pub const SESSIONS_PER_REACTOR: usize = 2048;
+/// How many of those one initiator name may have.
+pub const SESSIONS_PER_HOST: usize = 1024;
+/// Connections on one reactor that have yet to log in. One more displaces the oldest.
+pub const LOGINS_PER_REACTOR: usize = 1024;
 /// Commands that a session may have outstanding: the CmdSN window.
 pub const COMMAND_WINDOW: u32 = 128;
 /// The window while the reactor is short of buffers.

@@ -96,7 +96,7 @@ pub async fn attached() -> Vec<Attached> {
         })
     };
     let list = move || async move {
-        let links = Registry::local().select(|link| link.verdict.get().is_none());
+        let links = Registry::local().select(Link::is_live);
         links.iter().filter_map(describe).collect::<Vec<_>>()
     };
     reactor::call_all(list).await.concat()
@@ -121,16 +121,21 @@ impl Registry {
         reactor::try_local().expect("`install` was called on every reactor")
     }
 
-    /// Lists a new connection, unless there is no room for it.
+    /// Lists a new connection, unless the target has stopped.
     pub fn link(&self, peer: SocketAddr) -> Option<Rc<Link>> {
-        let mut links = self.links.borrow_mut();
-        if self.is_stopped.get() || links.len() >= limits::CONNECTIONS_PER_REACTOR {
+        if self.is_stopped.get() {
             return None;
+        }
+        // To refuse the newest would let connections that never log in keep every host out.
+        let logins = self.select(|link| link.is_live() && link.admission.get().is_none());
+        if logins.len() >= limits::LOGINS_PER_REACTOR {
+            tracing::warn!(peer = %logins[0].peer, "dropped an iSCSI login: there are too many");
+            drop(logins[0].cut("there are too many logins"));
         }
         let serial = self.next_serial.replace(self.next_serial.get() + 1);
         let (admission, disk, verdict, cut) = Default::default();
         let link = Rc::new(Link { serial, peer, admission, disk, verdict, cut });
-        links.insert(serial, link.clone());
+        self.links.borrow_mut().insert(serial, link.clone());
         Some(link)
     }
 
@@ -149,6 +154,9 @@ impl Registry {
         // The rules may have changed while the login went back and forth.
         if !admission.holds_under(&self.access.borrow()) {
             return Err(Refusal::Authorization);
+        }
+        if !self.has_room_for(&admission) {
+            return Err(Refusal::OutOfResources);
         }
         let admission = link.admission.get_or_init(|| admission);
         let Some(volume) = admission.volume.clone() else { return Ok(()) };
@@ -173,6 +181,14 @@ impl Registry {
         let disk = Disk::new(self.blocks.clone(), volume, attachment, admission.read_only);
         link.disk.get_or_init(|| Rc::new(disk));
         Ok(())
+    }
+
+    fn has_room_for(&self, newcomer: &Admission) -> bool {
+        let links = self.select(Link::is_live);
+        let sessions = || links.iter().filter_map(|link| link.admission.get());
+        let its_own = sessions().filter(|session| session.initiator == newcomer.initiator);
+        sessions().count() < limits::SESSIONS_PER_REACTOR
+            && its_own.count() < limits::SESSIONS_PER_HOST
     }
 
     async fn watch_volumes(self: Rc<Self>) {
@@ -205,6 +221,10 @@ impl Link {
                 closed.await;
             }
         }
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.verdict.get().is_none()
     }
 
     fn volume(&self) -> Option<VolumeId> {

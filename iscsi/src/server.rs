@@ -46,7 +46,6 @@ async fn serve(stream: TcpStream, advertise: Option<String>) -> io::Result<()> {
     let reached = SocketAddr::new(local.ip().to_canonical(), local.port());
     let portal = advertise.unwrap_or_else(|| reached.to_string());
     let Some(connection) = Connection::new(peer, portal, reactor::now()) else {
-        tracing::warn!(%peer, "refused an iSCSI connection: there are too many");
         return Ok(());
     };
     let (socket, inbox) = (Socket::new(stream)?, Inbox::new(INBOX_BYTES));

@@ -29,8 +29,7 @@ struct Sequence {
 
 /// The most that a command may send unasked.
 pub(super) fn first_burst(command: &Header, parameters: &Parameters) -> u32 {
-    let offered = if command.has(flag::WRITE) { command.get(Field::EXPECTED_LENGTH) } else { 0 };
-    offered.min(parameters.first_burst_bytes)
+    command.expected_length(flag::WRITE).min(parameters.first_burst_bytes)
 }
 
 /// Whether unsolicited Data-Out PDUs follow a command.

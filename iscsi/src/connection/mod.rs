@@ -5,6 +5,7 @@ mod intake;
 mod management;
 mod sender;
 mod session;
+mod task;
 mod tasks;
 
 use std::net::SocketAddr;
@@ -48,7 +49,7 @@ enum Phase {
 }
 
 impl Connection {
-    /// A connection from `peer`, whose discovery names `portal`. `None` if there are too many.
+    /// A connection from `peer`, whose discovery names `portal`. `None` once the target has stopped.
     pub fn new(peer: SocketAddr, portal: String, now: Instant) -> Option<Self> {
         let registry = Registry::local();
         let link = registry.link(peer)?;
@@ -129,7 +130,7 @@ impl Connection {
 
     /// Whether the connection is to be closed at once.
     pub fn is_cut(&self) -> bool {
-        self.link.verdict.get().is_some()
+        !self.link.is_live()
     }
 
     /// Pings a silent host, and cuts a stalled one. Call it every few seconds.

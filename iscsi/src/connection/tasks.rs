@@ -1,39 +1,27 @@
 //! A session's SCSI commands, from their PDU to their status.
 //!
-//! ```text
-//! Queued ---> Soliciting ---> Running ---> status
-//!   waits for its first burst,   waits for the block layer
-//!   its turn and its buffers
-//! ```
-//!
 //! READ and WRITE go straight to the block queue and allocate nothing. Every other command runs
 //! as a future, a *job*.
 
 use std::cell::Cell;
-use std::cmp::Ordering;
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::block::{BlockQueue, ByteRange, Completion, Request};
+use remora_reactor::block::{BlockQueue, Completion, Request};
 use remora_reactor::net::Payload;
 use remora_reactor::sync::Listener;
 use remora_reactor::{Instant, LocalFuture, Page};
 use slab::Slab;
 
-use super::intake::{self, Intake};
 use super::sender::{Data, Rejection, Residual, Sender};
+use super::task::{HEAD_OF_QUEUE, NOTHING, ORDERED, Stage, Task};
 use crate::budget::Share;
 use crate::limits;
 use crate::registry::Registry;
 use crate::scsi::{Command, Disk, Failure, GOOD, Job, Reply};
 use crate::wire::{Field, Header, NO_TAG, Pdu, flag, opcode};
-
-const ORDERED: u8 = 2;
-const HEAD_OF_QUEUE: u8 = 3;
-
-const NOTHING: ByteRange = ByteRange::new(0, 0);
 
 pub(super) struct Tasks {
     disk: Rc<Disk>,
@@ -59,54 +47,10 @@ struct Counts {
     aborted: usize,
 }
 
-struct Task {
-    header: Header,
-    /// What is to be done, or why it has failed.
-    plan: Result<Command, Failure>,
-    /// How much data the CDB has the host send.
-    data_out_bytes: u32,
-    intake: Intake,
-    stage: Stage,
-    unsolicited_pages: usize,
-    transfer_pages: usize,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    Queued,
-    Soliciting,
-    Running,
-    /// Running still, and never to be answered.
-    Aborted,
-}
-
 struct RunningJob {
     slot: usize,
     is_aborted: Rc<Cell<bool>>,
     future: LocalFuture<Result<Reply, Failure>>,
-}
-
-impl Task {
-    fn attribute(&self) -> u8 {
-        self.header.flags() & 7
-    }
-
-    /// How much data the host has for us, or room for, by the flag for that direction.
-    fn offered(&self, direction: u8) -> u32 {
-        if self.header.has(direction) { self.header.get(Field::EXPECTED_LENGTH) } else { 0 }
-    }
-
-    /// The residual of a command that had `length` bytes to move in `direction`.
-    fn residual(&self, length: u32, direction: u8) -> Residual {
-        let expected = self.header.get(Field::EXPECTED_LENGTH);
-        let offered = if length == 0 { expected } else { self.offered(direction) };
-        let flag = match length.cmp(&offered) {
-            Ordering::Greater => flag::OVERFLOW,
-            Ordering::Less => flag::UNDERFLOW,
-            Ordering::Equal => 0,
-        };
-        Residual { flag, count: length.abs_diff(offered) }
-    }
 }
 
 impl Tasks {
@@ -156,29 +100,7 @@ impl Tasks {
         }
         self.counts.immediate += usize::from(header.is_immediate());
 
-        let plan = intake::check_unsolicited(pdu, &sender.parameters).map_err(Failure::from);
-        let mut plan = plan.and_then(|()| self.disk.accept(header.lun(), header.cdb()));
-        let data_out_bytes = plan.as_ref().map_or(0, |command| command.data_out_bytes);
-        let offered = if header.has(flag::WRITE) { header.get(Field::EXPECTED_LENGTH) } else { 0 };
-        plan = plan.and_then(|command| Ok(command.fitted(offered, &self.disk.volume)?));
-
-        let mut unasked = plan.as_ref().map_or(NOTHING, Command::data_out);
-        unasked.length = unasked.length.min(if intake::has_unsolicited_data(&header) {
-            intake::first_burst(&header, &sender.parameters).into()
-        } else {
-            pdu.data.len() as u64
-        });
-        let mut unsolicited_pages = unasked.page_count();
-        // The data is already on its way. To wait for room would be to stop reading pings too.
-        if !self.unsolicited.try_take(unsolicited_pages) {
-            (plan, unsolicited_pages) = (Err(Failure::TaskSetFull), 0);
-        }
-
-        let wanted = plan.as_ref().map_or(NOTHING, Command::data_out);
-        let intake = Intake::new(pdu, wanted, &sender.parameters, now);
-        let (stage, transfer_pages) = (Stage::Queued, 0);
-        let task =
-            Task { header, plan, data_out_bytes, intake, stage, unsolicited_pages, transfer_pages };
+        let task = Task::new(pdu, &self.disk, &sender.parameters, &mut self.unsolicited, now);
         match (task.attribute(), self.tasks.insert(task)) {
             (HEAD_OF_QUEUE, slot) => self.queue.push_front(slot),
             (_, slot) => self.queue.push_back(slot),
@@ -355,11 +277,8 @@ impl Tasks {
         if task.stage != Stage::Aborted {
             let (data, length) = result.unwrap_or((Data::Bytes(&[]), 0));
             let length = u32::try_from(length).expect("at most one transfer");
-            let residual = match task.data_out_bytes {
-                0 => task.residual(length, flag::READ),
-                length => task.residual(length, flag::WRITE),
-            };
-            let sent = length.min(task.offered(flag::READ));
+            let residual = task.residual(length);
+            let sent = length.min(task.header.expected_length(flag::READ));
             if sent > 0 {
                 sender.send_data(task.header.task_tag(), data, sent, residual);
                 return sender.hold_until_sent(task.transfer_pages);

@@ -143,6 +143,11 @@ impl Header {
         self.bytes(32)
     }
 
+    /// How much data a command says will move in `direction`: [`flag::READ`] or [`flag::WRITE`].
+    pub fn expected_length(&self, direction: u8) -> u32 {
+        if self.has(direction) { self.get(Field::EXPECTED_LENGTH) } else { 0 }
+    }
+
     /// Reads a field.
     pub fn get(&self, field: Field) -> u32 {
         u32::from_be_bytes(self.bytes(field.0))
