@@ -8,9 +8,15 @@ use crate::host::PciAddress;
 /// What tells drives apart, whatever they are called.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Identity {
-    File { file_system: u64, inode: u64 },
+    File {
+        file_system: u64,
+        inode: u64,
+    },
     BlockDevice(u64),
     Pci(PciAddress),
+    /// A namespace's globally unique identifier, or else the way to it.
+    #[cfg(feature = "spdk")]
+    Remote(String),
 }
 
 /// Held by an open drive and by its queues.

@@ -17,21 +17,22 @@
 //! });
 //! ```
 
-#[allow(dead_code)]
 mod claim;
 mod counters;
 mod error;
 mod file;
 mod foreign;
 mod health;
-#[allow(dead_code)]
 pub mod host;
-#[allow(dead_code)]
 mod mapping;
 mod memory;
+mod nvme;
 mod opener;
 mod queue;
 pub mod sim;
+#[cfg(feature = "spdk")]
+mod spdk;
+mod vfio;
 
 use std::fmt;
 use std::sync::Arc;
@@ -40,6 +41,7 @@ pub use counters::{LATENCY_BOUNDS, QueueCounters};
 pub use error::{DriveError, OpenError};
 pub use foreign::foreign_content;
 pub use health::Health;
+pub use nvme::wait_until_closed;
 pub use opener::SystemOpener;
 pub use queue::{Durability, Io, Queue};
 use remora_reactor::LocalFuture;

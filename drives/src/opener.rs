@@ -10,7 +10,7 @@ use remora_reactor::LocalFuture;
 
 use crate::error::Problem;
 use crate::memory::Memory;
-use crate::{Drive, OpenError, Opener, file};
+use crate::{Drive, OpenError, Opener, file, vfio};
 
 /// How long a drive's last holder gets to let go. The kernel does so late for a killed process.
 const BUSY_PATIENCE: Duration = Duration::from_secs(4);
@@ -35,6 +35,10 @@ impl SystemOpener {
     fn open_blocking(&self, name: &str) -> Result<Arc<dyn Drive>, Problem> {
         match name.split_once(':') {
             Some(("memory", description)) => self.open_memory(name, description),
+            Some(("vfio", address)) => vfio::open(name, address.trim().parse()?),
+            #[cfg(feature = "spdk")]
+            Some(("spdk", transport_id)) => crate::spdk::open(name, transport_id),
+            #[cfg(not(feature = "spdk"))]
             Some(("spdk", _)) => Err(Problem::unusable(
                 "this build has no SPDK; install SPDK, set PKG_CONFIG_PATH to its lib/pkgconfig \
                  folder and build with `--features spdk`, or use `vfio:ADDRESS` for a local drive",

@@ -1,7 +1,7 @@
 //! What every back end must do.
 //!
-//! To try a real drive, **whose content is destroyed**, name it in `REMORA_TEST_DRIVE` and run the
-//! ignored test. The guest tests do that for VFIO and SPDK.
+//! To try a real drive, **whose content is destroyed**, name it in `REMORA_TEST_DRIVE` and run
+//! `file_or_named_drive`. The guest tests do that for VFIO and SPDK.
 
 mod common;
 
@@ -134,9 +134,11 @@ fn memory() {
 }
 
 #[test]
-fn file() {
-    let access = conform_on_system("d.img", &[]);
-    if access != "io_uring" {
+fn file_or_named_drive() {
+    let named = std::env::var("REMORA_TEST_DRIVE").ok();
+    let access = conform_on_system(named.as_deref().unwrap_or("d.img"), &[]);
+    remora_drives::wait_until_closed();
+    if named.is_none() && access != "io_uring" {
         common::left_out(&format!("io_uring with O_DIRECT: this machine gives only {access}"));
     }
 }
@@ -149,10 +151,4 @@ fn file_where_io_uring_is_forbidden() {
 #[test]
 fn file_where_direct_io_is_refused() {
     assert!(conform_on_system("d.img", &[Refusal::DirectIo]).ends_with("buffered"));
-}
-
-#[test]
-#[ignore = "destroys the content of the drive named in REMORA_TEST_DRIVE"]
-fn named_drive() {
-    conform_on_system(&std::env::var("REMORA_TEST_DRIVE").unwrap(), &[]);
 }

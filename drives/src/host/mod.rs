@@ -45,7 +45,19 @@ pub struct NvmeDevice {
 /// The node's NVMe controllers, in order of address.
 pub fn list() -> Vec<NvmeDevice> {
     let machine = Machine::this();
-    let describe = |address| machine.describe(address);
+    let describe = |address| {
+        let mut device = machine.describe(address);
+        // The kernel knows nothing of a drive that it has handed over, so ask the drive.
+        if device.driver.as_deref() == Some(VFIO_DRIVER)
+            && device.users.is_empty()
+            && let Ok(identity) = crate::vfio::identify(address)
+        {
+            device.size_bytes = Some(identity.size_bytes());
+            device.model = identity.model;
+            device.serial = Some(identity.serial);
+        }
+        device
+    };
     machine.nvme_addresses().into_iter().map(describe).collect()
 }
 

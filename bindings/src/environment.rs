@@ -1,0 +1,72 @@
+//! SPDK's process-wide runtime, and the memory that devices may reach.
+
+use std::ffi::CString;
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use rustix::thread::sched_getaffinity;
+
+use crate::{Error, sys};
+
+/// For SPDK's queues and requests. Data stays in the reactors' own pages.
+const HEAP_MEBIBYTES: i32 = 256;
+
+/// Proof that SPDK is running. It runs until the process ends.
+pub struct Environment {
+    /// The address up to which the page arena is registered.
+    registered_end: Mutex<usize>,
+}
+
+impl Environment {
+    /// The memory that SPDK pins for itself once it drives a PCIe device.
+    pub const HEAP_BYTES: u64 = (HEAP_MEBIBYTES as u64) << 20;
+
+    /// Starts SPDK, the first time. It needs neither hugepages nor root.
+    pub fn get() -> Result<&'static Self, Error> {
+        static STARTED: OnceLock<Option<Environment>> = OnceLock::new();
+        // DPDK pins the thread that starts it, so that must be a thread of no further use.
+        let started = STARTED.get_or_init(|| std::thread::spawn(start).join().ok().flatten());
+        started.as_ref().ok_or(Error::Environment)
+    }
+
+    /// Lets local devices reach every page that the arena has now. Returns the address of its end.
+    pub fn register_pages(&self) -> Result<usize, Error> {
+        let mut end = self.registered_end.lock().unwrap_or_else(PoisonError::into_inner);
+        let arena = remora_reactor::page::committed();
+        let start = arena.start.max(*end);
+        if start < arena.end {
+            let address = std::ptr::with_exposed_provenance_mut(start);
+            // SAFETY: the arena is never unmapped, and this part was not registered before.
+            // Registering reports success even when the mapping failed; translating does not.
+            let is_mapped = unsafe {
+                sys::spdk_mem_register(address, arena.end - start) == 0
+                    && sys::spdk_vtophys(address, std::ptr::null_mut()) != u64::MAX
+            };
+            if !is_mapped {
+                return Err(Error::Memory);
+            }
+            *end = arena.end;
+        }
+        Ok(*end)
+    }
+}
+
+fn start() -> Option<Environment> {
+    let allowed = sched_getaffinity(None).ok()?;
+    let core = (0..rustix::thread::CpuSet::MAX_CPU).find(|&core| allowed.is_set(core))?;
+    let cores = CString::new(format!("0@{core}")).ok()?;
+    let mut options =
+        sys::spdk_env_opts { opts_size: size_of::<sys::spdk_env_opts>(), ..Default::default() };
+    // SAFETY: `options` has its size set, its strings outlive the calls, and `get` runs this once.
+    let status = unsafe {
+        sys::spdk_log_set_print_level(sys::SPDK_LOG_ERROR);
+        sys::spdk_env_opts_init(&raw mut options);
+        options.name = c"remora".as_ptr();
+        options.core_mask = std::ptr::null();
+        options.lcore_map = cores.as_ptr();
+        options.no_huge = true;
+        options.mem_size = HEAP_MEBIBYTES;
+        options.env_context = c"--log-level=lib.eal:error".as_ptr().cast_mut().cast();
+        sys::spdk_env_init(&raw const options)
+    };
+    (status == 0).then(|| Environment { registered_end: Mutex::new(0) })
+}

@@ -1,0 +1,43 @@
+//! Safe wrappers around SPDK's NVMe driver. Without the `spdk` feature this crate is empty.
+//!
+//! Start the [`Environment`], connect a [`Controller`], ask it about a [`Namespace`], and give each
+//! polling thread a [`QueuePair`]. A pair owns the buffers of its commands until they have ended.
+//! SPDK's event framework is not used.
+
+#![cfg(feature = "spdk")]
+#![allow(unsafe_code)]
+
+mod controller;
+mod environment;
+mod queue_pair;
+mod sys;
+
+pub use controller::{Controller, Host, Namespace};
+pub use environment::Environment;
+pub use queue_pair::{QueuePair, Request};
+
+/// What SPDK could not do. Its own log, on standard error, has the details.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// DPDK's runtime did not start.
+    #[error("SPDK's environment did not start")]
+    Environment,
+    /// Memory could not be pinned and mapped.
+    #[error("SPDK could not map memory for DMA")]
+    Memory,
+    /// The transport ID or host NQN is malformed.
+    #[error("SPDK does not understand the transport ID")]
+    Address,
+    /// Nothing answered, or it refused.
+    #[error("SPDK could not connect to it")]
+    Connect,
+    /// SPDK would share a connection that this process already has.
+    #[error("this process is already connected to that controller under the same host NQN")]
+    AlreadyConnected,
+    /// The controller has failed, left or stopped answering.
+    #[error("the controller does not answer")]
+    Lost,
+    /// The controller refused a command.
+    #[error("the controller answered: {0}")]
+    Refused(remora_nvme_spec::Status),
+}

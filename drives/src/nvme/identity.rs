@@ -1,0 +1,78 @@
+//! What a controller says of itself and of the namespace that we use.
+
+use remora_nvme_spec::identify::{Controller, Namespace};
+use remora_nvme_spec::text::unpad;
+use zerocopy::FromBytes;
+
+use super::request::Format;
+use crate::error::Problem;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Identity {
+    pub model: String,
+    pub serial: String,
+    pub namespace: u32,
+    pub blocks: u64,
+    pub block_shift: u8,
+    pub max_transfer_pages: usize,
+    pub has_deallocate: bool,
+}
+
+impl Identity {
+    /// `driver_limit_pages` is the most that the driver can put in one command.
+    pub fn new(
+        controller: &Controller,
+        namespace_id: u32,
+        namespace: &Namespace,
+        driver_limit_pages: usize,
+    ) -> Result<Self, Problem> {
+        if namespace.size == 0 {
+            return Err(Problem::Absent(format!("namespace {namespace_id} is not active")));
+        }
+        let format = namespace.format();
+        if !(9..=12).contains(&format.block_shift) || format.metadata_bytes != 0 {
+            return Err(Problem::unusable(
+                "its blocks are not plain ones of 512 to 4096 bytes; \
+                 choose a format without metadata with `nvme format`",
+            ));
+        }
+        let device_limit_pages = match controller.max_transfer_shift {
+            0 => usize::MAX,
+            shift => 1 << shift.min(16),
+        };
+        let text = |field: &[u8]| unpad(field).unwrap_or_default().trim().to_owned();
+        Ok(Self {
+            model: text(&controller.model),
+            serial: text(&controller.serial),
+            namespace: namespace_id,
+            blocks: namespace.size.get(),
+            block_shift: format.block_shift,
+            max_transfer_pages: device_limit_pages.min(driver_limit_pages).max(1),
+            has_deallocate: controller.optional_commands.get() & Controller::DATASET_MANAGEMENT
+                != 0,
+        })
+    }
+
+    pub fn check_unchanged(&self, after_reset: &Self) -> Result<(), Problem> {
+        (self == after_reset).then_some(()).ok_or_else(|| Problem::unusable("a reset changed it"))
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.blocks.saturating_mul(1 << self.block_shift)
+    }
+
+    pub(super) fn format(&self) -> Format {
+        Format {
+            namespace: self.namespace,
+            blocks_per_page: 4096 >> self.block_shift,
+            max_transfer_pages: self.max_transfer_pages,
+            has_deallocate: self.has_deallocate,
+        }
+    }
+}
+
+/// The first in a list of active namespaces.
+pub(crate) fn first_namespace(list: &[u8]) -> Result<u32, Problem> {
+    let first = <[u8; 4]>::read_from_prefix(list).map(|(id, _)| u32::from_le_bytes(id));
+    first.ok().filter(|&id| id != 0).ok_or_else(|| Problem::Absent("it has no namespace".into()))
+}

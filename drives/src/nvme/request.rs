@@ -1,0 +1,105 @@
+//! Turns a queue's commands into NVMe commands that the device can take.
+
+use std::ops::Range;
+
+use remora_nvme_spec::opcode::io;
+use remora_nvme_spec::{self as spec, DatasetRange};
+use remora_reactor::{PageMut, Pages};
+use smallvec::SmallVec;
+use zerocopy::IntoBytes;
+
+use crate::Durability;
+use crate::queue::Command;
+
+/// A range's length is 32 bits of blocks, and a page is at most eight blocks.
+const MAX_DEALLOCATE_PAGES: usize = 1 << 28;
+
+/// One NVMe command, and the memory that the device may use until it ends.
+#[derive(Default)]
+pub(crate) struct Request {
+    /// The driver fills in its identifier, and points it at the pages.
+    pub command: spec::Command,
+    pub source: Pages,
+    pub sink: SmallVec<[PageMut; 8]>,
+    pub part: Part,
+}
+
+/// Which piece of which queue command a request is.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Part {
+    pub(super) whole: usize,
+    /// Where among the whole's pages it starts.
+    pub(super) first_index: usize,
+    pub(super) retries: u8,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Format {
+    pub namespace: u32,
+    pub blocks_per_page: u32,
+    pub max_transfer_pages: usize,
+    pub has_deallocate: bool,
+}
+
+impl Format {
+    /// Emits the requests that make up `command`, which may be none.
+    pub fn split(&self, command: Command<'_>, whole: usize, mut emit: impl FnMut(Request)) {
+        let part = |first_index| Part { whole, first_index, retries: 0 };
+        match command {
+            Command::Read { first_page, count } => {
+                for piece in pieces(count, self.max_transfer_pages) {
+                    let command = self.transfer(io::READ, first_page, &piece);
+                    let sink = piece.clone().map(|_| PageMut::recycled()).collect();
+                    emit(Request { command, sink, part: part(piece.start), ..Request::default() });
+                }
+            }
+            Command::Write { first_page, pages, durability } => {
+                for piece in pieces(pages.len(), self.max_transfer_pages) {
+                    let mut command = self.transfer(io::WRITE, first_page, &piece);
+                    if durability == Durability::Durable {
+                        command.dword12 |= spec::Command::FORCE_UNIT_ACCESS;
+                    }
+                    let source = pages[piece].into();
+                    emit(Request { command, source, part: part(0), ..Request::default() });
+                }
+            }
+            Command::Flush => {
+                let command = spec::Command::new(io::FLUSH, self.namespace);
+                emit(Request { command, part: part(0), ..Request::default() });
+            }
+            Command::Discard(pages) if self.has_deallocate => {
+                for first in pages.clone().step_by(MAX_DEALLOCATE_PAGES) {
+                    let end = pages.end.min(first + MAX_DEALLOCATE_PAGES as u64);
+                    emit(Request { part: part(0), ..self.deallocate(first..end) });
+                }
+            }
+            Command::Discard(_) => {}
+        }
+    }
+
+    fn transfer(&self, opcode: u8, first_page: u64, piece: &Range<usize>) -> spec::Command {
+        let first_block = (first_page + piece.start as u64) * u64::from(self.blocks_per_page);
+        spec::Command::blocks(opcode, self.namespace, first_block, self.blocks(piece.len() as u64))
+    }
+
+    fn deallocate(&self, pages: Range<u64>) -> Request {
+        let range = DatasetRange {
+            attributes: 0.into(),
+            block_count: self.blocks(pages.end - pages.start).into(),
+            first_block: (pages.start * u64::from(self.blocks_per_page)).into(),
+        };
+        let mut list = PageMut::zeroed();
+        range.write_to_prefix(&mut list[..]).expect("it fits");
+        let mut command = spec::Command::new(io::DATASET_MANAGEMENT, self.namespace);
+        command.dword11 = spec::Command::DATASET_DEALLOCATE.into();
+        Request { command, source: [list.freeze()].into_iter().collect(), ..Request::default() }
+    }
+
+    fn blocks(&self, pages: u64) -> u32 {
+        u32::try_from(pages).expect("a bounded piece") * self.blocks_per_page
+    }
+}
+
+fn pieces(count: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..count).step_by(most).map(move |start| start..count.min(start + most))
+}

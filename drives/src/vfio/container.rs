@@ -1,0 +1,230 @@
+//! The address space that all VFIO drives share, so that memory is pinned and counted once.
+//!
+//! Devices see queue memory from 4 GiB, clear of the holes that firmware keeps below it, and the
+//! page arena from 32 GiB.
+
+#![allow(unsafe_code)]
+
+use std::collections::BTreeMap;
+use std::ffi::{CStr, c_ulong};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use remora_reactor::page;
+use slab::Slab;
+use vfio_bindings::bindings::vfio::*;
+
+use crate::error::Problem;
+use crate::host::Machine;
+use crate::mapping::Mapping;
+
+const BUFFERS_START: u64 = 4 << 30;
+/// Each [`DmaBuffer`] has this much of the address space to itself.
+const BUFFER_SPACING: u64 = 1 << 20;
+const ARENA_START: u64 = 32 << 30;
+
+/// VFIO's requests, as offsets from `VFIO_BASE`.
+#[derive(Clone, Copy)]
+pub(super) enum Call {
+    SetIommu = 2,
+    SetContainer = 4,
+    GetDevice = 6,
+    GetRegionInfo = 8,
+    SetInterrupts = 10,
+    ResetDevice = 11,
+    MapDma = 13,
+    UnmapDma = 14,
+}
+
+/// # Safety
+/// `argument` must be what the kernel expects for `call`.
+pub(super) unsafe fn ioctl<T>(file: &File, call: Call, argument: *const T) -> io::Result<i32> {
+    let request = c_ulong::from(VFIO_TYPE) << 8 | (c_ulong::from(VFIO_BASE) + call as c_ulong);
+    // SAFETY: the caller's promise.
+    let result = unsafe { libc::ioctl(file.as_raw_fd(), request as _, argument) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// The `argsz` with which each of VFIO's structures starts.
+pub(super) fn size_field<T>() -> u32 {
+    u32::try_from(size_of::<T>()).expect("a small structure")
+}
+
+/// Linux forgets a container's mappings when its last group leaves, so this goes then too.
+static CONTAINER: Mutex<Option<Container>> = Mutex::new(None);
+
+struct Container {
+    file: File,
+    /// By path. A group can be opened only once, and may hold several drives.
+    groups: BTreeMap<PathBuf, (File, Weak<Membership>)>,
+    mapped_arena_bytes: usize,
+    buffers: Slab<()>,
+}
+
+fn container() -> MutexGuard<'static, Option<Container>> {
+    CONTAINER.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Container {
+    /// # Safety
+    /// The memory must stay allocated until it is unmapped, and be fit for a device to write.
+    unsafe fn map(&self, address: usize, bytes: usize, iova: u64) -> Result<(), Problem> {
+        let request = vfio_iommu_type1_dma_map {
+            argsz: size_field::<vfio_iommu_type1_dma_map>(),
+            flags: VFIO_DMA_MAP_FLAG_READ | VFIO_DMA_MAP_FLAG_WRITE,
+            vaddr: address as u64,
+            iova,
+            size: bytes as u64,
+        };
+        // SAFETY: it is the structure for this call.
+        let mapped = unsafe { ioctl(&self.file, Call::MapDma, &raw const request) };
+        mapped.map(drop).map_err(|error| match error.kind() {
+            io::ErrorKind::OutOfMemory => Problem::unusable(
+                "no more memory can be locked for DMA; raise the memlock limit with \
+                 `ulimit -l unlimited`, or LimitMEMLOCK=infinity in the systemd unit",
+            ),
+            _ => Problem::failed_to("map memory for DMA")(error),
+        })
+    }
+}
+
+/// Keeps an IOMMU group in the container.
+pub(super) struct Membership {
+    node: PathBuf,
+}
+
+impl Membership {
+    pub fn join(node: &Path) -> Result<Arc<Self>, Problem> {
+        let mut shared = container();
+        if let Some((_, member)) = shared.as_ref().and_then(|shared| shared.groups.get(node)) {
+            return member.upgrade().ok_or_else(|| Problem::Busy("this process".to_owned()));
+        }
+        let group = open_node(node)?;
+        let joined = match &mut *shared {
+            Some(container) => attach(&group, &container.file).map(|()| container)?,
+            none => none.insert(first_container(&group)?),
+        };
+        let member = Arc::new(Self { node: node.to_owned() });
+        joined.groups.insert(node.to_owned(), (group, Arc::downgrade(&member)));
+        Ok(member)
+    }
+
+    fn with<T>(&self, action: impl FnOnce(&mut Container) -> T) -> T {
+        action(container().as_mut().expect("a member keeps the container"))
+    }
+
+    pub fn open_device(&self, address: &CStr) -> io::Result<File> {
+        self.with(|container| {
+            let (group, _) = &container.groups[&self.node];
+            // SAFETY: this call takes a C string, and returns a new descriptor.
+            unsafe { Ok(File::from_raw_fd(ioctl(group, Call::GetDevice, address.as_ptr())?)) }
+        })
+    }
+
+    /// Maps what the arena has grown by. Returns the address of its end.
+    pub fn map_arena(&self) -> Result<usize, Problem> {
+        self.with(|container| {
+            let (arena, done) = (page::committed(), container.mapped_arena_bytes);
+            if arena.len() > done {
+                let iova = ARENA_START + done as u64;
+                // SAFETY: the arena is never freed. A device is only told of pages lent to it.
+                unsafe { container.map(arena.start + done, arena.len() - done, iova)? };
+                container.mapped_arena_bytes = arena.len();
+            }
+            Ok(arena.start + container.mapped_arena_bytes)
+        })
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        container().take_if(|container| {
+            container.groups.remove(&self.node);
+            container.groups.is_empty()
+        });
+    }
+}
+
+fn open_node(node: &Path) -> Result<File, Problem> {
+    File::options().read(true).write(true).open(node).map_err(|error| match error.kind() {
+        io::ErrorKind::ResourceBusy => Problem::Busy(Machine::this().opener_of(node)),
+        _ => Problem::Unusable(format!("failed to open {}: {error}", node.display())),
+    })
+}
+
+fn attach(group: &File, container: &File) -> Result<(), Problem> {
+    // SAFETY: this call takes a pointer to a descriptor.
+    let attached = unsafe { ioctl(group, Call::SetContainer, &container.as_raw_fd()) };
+    attached.map(drop).map_err(Problem::failed_to("attach its IOMMU group"))
+}
+
+fn first_container(group: &File) -> Result<Container, Problem> {
+    let file = open_node(Path::new("/dev/vfio/vfio"))?;
+    attach(group, &file)?;
+    let model = std::ptr::without_provenance::<u8>(VFIO_TYPE1v2_IOMMU as usize);
+    // SAFETY: this call takes a number.
+    unsafe { ioctl(&file, Call::SetIommu, model) }.map_err(|error| {
+        Problem::Unusable(format!(
+            "VFIO cannot use the IOMMU ({error}); run `sudo modprobe vfio_iommu_type1`, \
+             and enable interrupt remapping in the firmware"
+        ))
+    })?;
+    Ok(Container { file, groups: BTreeMap::new(), mapped_arena_bytes: 0, buffers: Slab::new() })
+}
+
+/// What to add to an address in the arena, wrapping, to get the address that devices use.
+pub(super) fn arena_offset() -> u64 {
+    ARENA_START.wrapping_sub(page::committed().start as u64)
+}
+
+/// Zeroed memory that devices see as contiguous. Once it is dropped, the IOMMU blocks them from it.
+pub(super) struct DmaBuffer {
+    pub memory: Mapping,
+    key: usize,
+    member: Arc<Membership>,
+}
+
+impl DmaBuffer {
+    pub fn new(member: &Arc<Membership>, bytes: usize) -> Result<Self, Problem> {
+        let bytes = bytes.next_multiple_of(rustix::param::page_size());
+        assert!(bytes as u64 <= BUFFER_SPACING);
+        let memory = Mapping::anonymous(bytes).map_err(Problem::failed_to("get queue memory"))?;
+        let key = member.with(|container| -> Result<usize, Problem> {
+            let iova = buffer_iova(container.buffers.vacant_key());
+            // SAFETY: `drop` unmaps the memory before it is freed, and it is never borrowed.
+            unsafe { container.map(memory.at::<u8>(0).expose_provenance(), bytes, iova)? };
+            Ok(container.buffers.insert(()))
+        })?;
+        Ok(Self { memory, key, member: member.clone() })
+    }
+
+    /// The address by which devices know the byte at `offset`.
+    pub fn iova(&self, offset: usize) -> u64 {
+        buffer_iova(self.key) + offset as u64
+    }
+}
+
+fn buffer_iova(key: usize) -> u64 {
+    BUFFERS_START + key as u64 * BUFFER_SPACING
+}
+
+impl Drop for DmaBuffer {
+    fn drop(&mut self) {
+        let mut request = vfio_iommu_type1_dma_unmap {
+            argsz: size_field::<vfio_iommu_type1_dma_unmap>(),
+            iova: self.iova(0),
+            size: self.memory.len() as u64,
+            ..Default::default()
+        };
+        self.member.with(|container| {
+            // SAFETY: it is the structure for this call. If that fails the pages stay pinned, so
+            // the kernel reuses them no more than we reuse their place.
+            if unsafe { ioctl(&container.file, Call::UnmapDma, &raw mut request) }.is_ok() {
+                container.buffers.remove(self.key);
+            }
+        });
+    }
+}

@@ -1,0 +1,101 @@
+//! A PCI function, held through VFIO.
+
+#![allow(unsafe_code)]
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use rustix::event::{EventfdFlags, eventfd};
+use vfio_bindings::bindings::vfio::*;
+
+use super::container::{Call, Membership, ioctl, size_field};
+use crate::error::Problem;
+use crate::host::{Machine, PciAddress};
+use crate::mapping::Mapping;
+
+/// The command register in configuration space, and its bits.
+const COMMAND: u64 = 4;
+const MEMORY_SPACE: u16 = 1 << 1;
+const BUS_MASTER: u16 = 1 << 2;
+const NO_LEGACY_INTERRUPT: u16 = 1 << 10;
+
+/// An allowance for queues, on top of the arena, when the memlock limit is checked.
+const QUEUE_MEMORY_BYTES: u64 = 4 << 20;
+
+pub(super) struct Device {
+    file: File,
+    configuration_offset: u64,
+    /// Signalled when Linux wants the device back, to remove it or change its driver.
+    release_request: OwnedFd,
+    pub member: Arc<Membership>,
+}
+
+impl Device {
+    pub fn open(address: PciAddress) -> Result<Self, Problem> {
+        let dma_bytes = remora_reactor::page::committed().len() as u64 + QUEUE_MEMORY_BYTES;
+        let member = Membership::join(&Machine::this().check_vfio(address, dma_bytes)?)?;
+        Self::take(address, member).map_err(Problem::failed_to("take the device from VFIO"))
+    }
+
+    fn take(address: PciAddress, member: Arc<Membership>) -> io::Result<Self> {
+        let file = member.open_device(&CString::new(address.to_string())?)?;
+        let configuration_offset = region(&file, VFIO_PCI_CONFIG_REGION_INDEX)?.offset;
+        let release_request = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        // A `vfio_irq_set` for one interrupt, and then its descriptor.
+        let request: [u32; 6] = [
+            size_field::<[u32; 6]>(),
+            VFIO_IRQ_SET_DATA_EVENTFD | VFIO_IRQ_SET_ACTION_TRIGGER,
+            VFIO_PCI_REQ_IRQ_INDEX,
+            0,
+            1,
+            release_request.as_raw_fd().cast_unsigned(),
+        ];
+        // SAFETY: it is the structure for this call.
+        unsafe { ioctl(&file, Call::SetInterrupts, &raw const request)? };
+        let device = Self { file, configuration_offset, release_request, member };
+        device.set_bus_master(false)?;
+        Ok(device)
+    }
+
+    pub fn map_registers(&self) -> io::Result<Mapping> {
+        let bar = region(&self.file, VFIO_PCI_BAR0_REGION_INDEX)?;
+        Mapping::device(
+            &self.file,
+            bar.offset,
+            usize::try_from(bar.size).map_err(io::Error::other)?,
+        )
+    }
+
+    /// Allows or forbids DMA.
+    pub fn set_bus_master(&self, is_allowed: bool) -> io::Result<()> {
+        let bits = MEMORY_SPACE | NO_LEGACY_INTERRUPT | if is_allowed { BUS_MASTER } else { 0 };
+        let place = self.configuration_offset + COMMAND;
+        let mut old = [0; 2];
+        self.file.read_exact_at(&mut old, place)?;
+        let new = u16::from_le_bytes(old) & !BUS_MASTER | bits;
+        // The answer to this write arrives behind all writes that the device had sent before it.
+        self.file.write_all_at(&new.to_le_bytes(), place)
+    }
+
+    /// Resets the PCI function, for a controller that ignores its own registers.
+    pub fn reset(&self) -> io::Result<()> {
+        // SAFETY: this call takes no argument.
+        unsafe { ioctl(&self.file, Call::ResetDevice, std::ptr::null::<u8>()) }.map(drop)
+    }
+
+    pub fn is_wanted_back(&self) -> bool {
+        rustix::io::read(&self.release_request, &mut [0_u8; 8]).is_ok()
+    }
+}
+
+fn region(device: &File, index: u32) -> io::Result<vfio_region_info> {
+    let mut info =
+        vfio_region_info { argsz: size_field::<vfio_region_info>(), index, ..Default::default() };
+    // SAFETY: it is the structure for this call.
+    unsafe { ioctl(device, Call::GetRegionInfo, &raw mut info)? };
+    Ok(info)
+}
