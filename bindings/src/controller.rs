@@ -2,7 +2,7 @@
 
 use std::ffi::{CString, c_char, c_void};
 use std::ptr::{self, NonNull};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use remora_nvme_spec::{Command, Status, identify, register};
@@ -14,6 +14,13 @@ const ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The addresses of live controllers. SPDK hands out the same one again for the same path.
 static CONNECTED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+
+/// SPDK's list of PCI devices does not survive an attach and a detach at the same time.
+static PCI_BUS: Mutex<()> = Mutex::new(());
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Who we are to a remote controller.
 pub struct Host {
@@ -58,9 +65,10 @@ impl Attachment {
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        let connected = || CONNECTED.lock().unwrap_or_else(PoisonError::into_inner);
-        let address = self.raw().addr();
-        connected().retain(|&other| other != address);
+        // SAFETY: the controller is still attached.
+        let is_local = !unsafe { sys::spdk_nvme_ctrlr_is_fabrics(self.raw()) };
+        let _alone = is_local.then(|| lock(&PCI_BUS));
+        lock(&CONNECTED).retain(|&other| other != self.raw().addr());
         // SAFETY: this is the last user, and all queue pairs are freed.
         unsafe { sys::spdk_nvme_detach(self.raw()) };
     }
@@ -79,12 +87,13 @@ impl Controller {
             return Err(Error::Address);
         }
         let options = options(host)?;
+        let _alone = (address.trtype == sys::SPDK_NVME_TRANSPORT_PCIE).then(|| lock(&PCI_BUS));
         // SAFETY: SPDK is running, and copies both values.
         let raw = unsafe {
             sys::spdk_nvme_connect(&raw const address, &raw const options, size_of_val(&options))
         };
         let raw = NonNull::new(raw).ok_or(Error::Connect)?;
-        let mut connected = CONNECTED.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut connected = lock(&CONNECTED);
         if connected.contains(&raw.addr().get()) {
             // SAFETY: this gives back only the reference that connecting added.
             unsafe { sys::spdk_nvme_detach(raw.as_ptr()) };

@@ -8,7 +8,9 @@ use rustix::thread::sched_getaffinity;
 use crate::{Error, sys};
 
 /// For SPDK's queues and requests. Data stays in the reactors' own pages.
-const HEAP_MEBIBYTES: i32 = 256;
+///
+/// DPDK maps each 4 KiB of it separately, and Linux allows 65,535 mappings.
+const HEAP_MEBIBYTES: i32 = 192;
 
 /// Proof that SPDK is running. It runs until the process ends.
 pub struct Environment {

@@ -22,6 +22,8 @@ class Machine:
     """The guest's hardware, and what it shares with the host."""
 
     nvme: Sequence[Path] = ()
+    # More of QEMU's options for the drive of each number, such as ",mdts=2".
+    nvme_options: Mapping[int, str] = field(default_factory=dict)
     iommu: bool = False
     memory_mb: int = 1024
     cpus: int = 1
@@ -99,7 +101,7 @@ class Machine:
             _share("out", out, writable=True),
         ]
         for number, path in enumerate(self.nvme):
-            options += _drive(number, path)
+            options += _drive(number, path, self.nvme_options.get(number, ""))
         if self.monitor:
             options.append(("-monitor", f"unix:{_escape(self.monitor)},server=on,wait=off"))
         flags = ["-nodefaults", "-no-user-config", "-no-reboot"]
@@ -115,7 +117,7 @@ def _share(tag: str, path: Path, writable: bool = False) -> tuple[str, str]:
     return "-virtfs", f"local,path={_escape(path)},mount_tag={tag},{access}"
 
 
-def _drive(number: int, path: Path) -> list[tuple[str, str]]:
+def _drive(number: int, path: Path, more: str) -> list[tuple[str, str]]:
     """Each drive has a root port, which gives it an IOMMU group and lets it be unplugged."""
     file = _escape(path.resolve())
     return [
@@ -123,7 +125,7 @@ def _drive(number: int, path: Path) -> list[tuple[str, str]]:
         ("-drive", f"file={file},format=raw,if=none,id=disk{number},discard=unmap"),
         (
             "-device",
-            f"nvme,id=nvme{number},bus=port{number},drive=disk{number},serial=drive{number}",
+            f"nvme,id=nvme{number},bus=port{number},drive=disk{number},serial=drive{number}{more}",
         ),
     ]
 

@@ -50,13 +50,17 @@ impl Machine {
         users
     }
 
-    /// Who has `path` open, as far as this user may see.
+    /// Names whoever holds `path`.
     pub fn opener_of(&self, path: &Path) -> String {
+        self.other_opener(path).unwrap_or_else(|| "another process".to_owned())
+    }
+
+    /// Another process that has `path` open, as far as this user may see.
+    pub fn other_opener(&self, path: &Path) -> Option<String> {
         let found = self.openers(&[fs::canonicalize(path).unwrap_or_else(|_| path.into())]);
         let ourselves = format!("process {} ", std::process::id());
         let mut processes = found.into_iter().map(|(_, process)| process);
-        let other = processes.find(|process| !process.starts_with(&ourselves));
-        other.unwrap_or_else(|| "another process".to_owned())
+        processes.find(|process| !process.starts_with(&ourselves))
     }
 
     fn with_partitions(&self, block_name: &str) -> Vec<String> {

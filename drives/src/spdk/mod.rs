@@ -3,6 +3,8 @@
 mod lease;
 mod target;
 
+use std::fs::File;
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use lease::Lease;
@@ -46,11 +48,15 @@ fn connect_locally(target: &Target, address: PciAddress) -> Result<Connection, P
     let machine = Machine::this();
     let dma_bytes = remora_reactor::page::committed().len() as u64 + Environment::HEAP_BYTES;
     let node = machine.check_vfio(address, dma_bytes)?;
-    Connection::open(target).map_err(|problem| match std::fs::File::open(&node) {
-        Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => {
-            Problem::Busy(machine.opener_of(&node))
-        }
-        _ => problem,
+    // SPDK does not say why it cannot attach, and logs at length each time.
+    let is_held = || File::open(&node).is_err_and(|error| error.kind() == ErrorKind::ResourceBusy);
+    let was_held = is_held();
+    if was_held && let Some(process) = machine.other_opener(&node) {
+        return Err(Problem::Busy(process));
+    }
+    Connection::open(target).map_err(|problem| match was_held || is_held() {
+        true => Problem::Busy(machine.opener_of(&node)),
+        false => problem,
     })
 }
 
@@ -58,6 +64,9 @@ impl From<bindings::Error> for Problem {
     fn from(error: bindings::Error) -> Self {
         match error {
             bindings::Error::Connect | bindings::Error::Lost => Self::Absent(error.to_string()),
+            bindings::Error::AlreadyConnected => Self::Busy(
+                "another connection of this process; give each member its own `hostnqn`".to_owned(),
+            ),
             _ => Self::unusable(error),
         }
     }
