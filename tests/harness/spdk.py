@@ -58,9 +58,9 @@ class SpdkTarget:
             self.process = None
 
     def _listens(self) -> bool:
-        assert self.process and self.process.poll() is None, (
-            self.file.with_suffix(".log").read_text()
-        )
+        assert self.process and self.process.poll() is None, self.file.with_suffix(
+            ".log"
+        ).read_text()
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 

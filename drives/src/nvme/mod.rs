@@ -16,7 +16,9 @@ pub(crate) use identity::{Identity, first_namespace};
 use lane::NvmeChannel;
 use remora_nvme_spec::Status;
 use remora_nvme_spec::log::Smart;
-pub(crate) use request::{Part, Request};
+#[cfg(feature = "spdk")]
+pub(crate) use request::Part;
+pub(crate) use request::Request;
 pub use supervisor::wait_until_closed;
 use supervisor::{Shared, Supervisor};
 
