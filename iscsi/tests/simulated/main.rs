@@ -2,6 +2,7 @@
 
 mod arbitrary;
 mod fencing;
+mod hits;
 mod login;
 mod peer;
 mod slow;

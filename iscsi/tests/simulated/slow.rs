@@ -4,9 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use remora_reactor::LocalFuture;
 use remora_reactor::block::*;
 use remora_reactor::sync::Listener;
+use remora_reactor::{LocalFuture, Page};
 
 use super::*;
 
@@ -28,13 +28,16 @@ impl SlowBlocks {
         self.volumes().remove(0)
     }
 
-    /// The first byte of the volume.
     pub fn first_byte(&self) -> u8 {
+        self.first_page()[0]
+    }
+
+    pub fn first_page(&self) -> Page {
         let (mut queue, volume) = (self.ram.open_queue(), self.volume().id);
         let (range, operation) = (ByteRange::new(0, 512), Operation::Read(Retention::Normal));
         queue.submit(Request { tag: 0, volume, range, operation, pages: Vec::new() });
         match queue.poll_completion(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(completion) => completion.pages[0][0],
+            Poll::Ready(completion) => completion.pages[0].clone(),
             Poll::Pending => unreachable!("memory answers at once"),
         }
     }
