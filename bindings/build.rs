@@ -12,11 +12,10 @@ mod spdk {
 
     const PACKAGES: [&str; 4] = ["spdk_nvme", "spdk_sock_posix", "spdk_env_dpdk", "spdk_syslibs"];
 
-    const HEADERS: &str = "#include <spdk/env.h>\n#include <spdk/log.h>\n\
-                           #include <spdk/nvme.h>\n#include <spdk/version.h>\n";
+    const HEADERS: &str = "#include <spdk/env.h>\n#include <spdk/log.h>\n#include <spdk/nvme.h>\n";
 
     const FUNCTIONS: &str = "spdk_(env_(opts_)?init|mem_register|vtophys|zmalloc|free\
-        |log_set_print_level|pci_device_cfg_(read|write)16\
+        |log_open|pci_device_cfg_(read|write)16\
         |nvme_(connect|detach|transport_id_parse|qpair_process_completions)\
         |nvme_ctrlr_(get_default_ctrlr_opts|get_default_io_qpair_opts|get_opts|get_regs_csts\
         |get_max_xfer_size|get_max_sges|get_pci_device|alloc_io_qpair|free_io_qpair|fail\
@@ -46,6 +45,8 @@ mod spdk {
             .header_contents("spdk.h", HEADERS)
             .clang_args(include_paths.iter().map(|path| format!("-I{}", path.display())))
             .allowlist_function(FUNCTIONS)
+            .allowlist_function("vsnprintf")
+            .allowlist_type("spdk_log_level")
             .allowlist_var("SPDK_MALLOC_DMA")
             // bindgen lays out their bit fields wrongly, and `nvme-spec` has both.
             .blocklist_type("spdk_nvme_(cmd|cpl)")

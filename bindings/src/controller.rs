@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use remora_nvme_spec::{Command, Status, identify, register};
 use zerocopy::FromBytes;
 
-use crate::{Environment, Error, QueuePair, Request, sys};
+use crate::{Environment, Error, QueuePair, Request, log, sys};
 
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -88,11 +88,14 @@ impl Controller {
         }
         let options = options(host)?;
         let _alone = (address.trtype == sys::SPDK_NVME_TRANSPORT_PCIE).then(|| lock(&PCI_BUS));
+        log::take_first_error();
         // SAFETY: SPDK is running, and copies both values.
         let raw = unsafe {
             sys::spdk_nvme_connect(&raw const address, &raw const options, size_of_val(&options))
         };
-        let raw = NonNull::new(raw).ok_or(Error::Connect)?;
+        let raw = NonNull::new(raw).ok_or_else(|| {
+            Error::Connect(log::take_first_error().unwrap_or_else(|| "no answer".to_owned()))
+        })?;
         let mut connected = lock(&CONNECTED);
         if connected.contains(&raw.addr().get()) {
             // SAFETY: this gives back only the reference that connecting added.

@@ -5,7 +5,7 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 
 use rustix::thread::sched_getaffinity;
 
-use crate::{Error, sys};
+use crate::{Error, log, sys};
 
 /// For SPDK's queues and requests. Data stays in the reactors' own pages.
 ///
@@ -60,7 +60,7 @@ fn start() -> Option<Environment> {
         sys::spdk_env_opts { opts_size: size_of::<sys::spdk_env_opts>(), ..Default::default() };
     // SAFETY: `options` has its size set, its strings outlive the calls, and `get` runs this once.
     let status = unsafe {
-        sys::spdk_log_set_print_level(sys::SPDK_LOG_ERROR);
+        sys::spdk_log_open(Some(log::write));
         sys::spdk_env_opts_init(&raw mut options);
         options.name = c"remora".as_ptr();
         options.core_mask = std::ptr::null();

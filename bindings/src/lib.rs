@@ -9,6 +9,7 @@
 
 mod controller;
 mod environment;
+mod log;
 mod queue_pair;
 mod sys;
 
@@ -16,7 +17,7 @@ pub use controller::{Controller, Host, Namespace};
 pub use environment::Environment;
 pub use queue_pair::{QueuePair, Request};
 
-/// What SPDK could not do. Its own log, on standard error, has the details.
+/// What SPDK could not do. Its own messages are logged at the debug level.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     /// DPDK's runtime did not start.
@@ -28,9 +29,9 @@ pub enum Error {
     /// The transport ID or host NQN is malformed.
     #[error("SPDK does not understand the transport ID")]
     Address,
-    /// Nothing answered, or it refused.
-    #[error("SPDK could not connect to it")]
-    Connect,
+    /// Nothing answered, or it refused. With the first complaint that SPDK logged.
+    #[error("SPDK could not connect to it ({0})")]
+    Connect(String),
     /// SPDK would share a connection that this process already has.
     #[error("this process is already connected to that controller under the same host NQN")]
     AlreadyConnected,

@@ -57,6 +57,10 @@ impl Backing {
 
     fn examine(file: File, block_name: Option<String>) -> Result<Self, Problem> {
         let bytes = size(&file).map_err(Problem::failed_to("find its size"))?;
+        // Linux keeps the node of a drive that has died, with no size.
+        if bytes == 0 && block_name.is_some() {
+            return Err(Problem::Absent("the device has no size".to_owned()));
+        }
         if bytes < PAGE_BYTES {
             return Err(Problem::Unusable(format!(
                 "it has only {bytes} bytes; give a file its size with `truncate -s SIZE`"
@@ -173,6 +177,9 @@ fn explain(path: &Path, error: io::Error) -> Problem {
         Some(Errno::NOENT | Errno::NOTDIR) => Problem::Absent(format!("{path} does not exist")),
         Some(Errno::NXIO | Errno::NODEV | Errno::NOMEDIUM) => {
             Problem::Absent(format!("there is no device behind {path}"))
+        }
+        Some(Errno::IO | Errno::STALE | Errno::NOTCONN) => {
+            Problem::Absent(format!("{path}: {error}"))
         }
         Some(Errno::ACCESS | Errno::PERM) => {
             Problem::Unusable(format!("this user has no permission to read and write {path}"))

@@ -36,7 +36,8 @@ impl Machine {
     pub(super) fn check_is_nvme(&self, address: PciAddress) -> Result<(), Problem> {
         match text(self.device_folder(address).join("class")).as_deref() {
             Some(NVME_CLASS) => Ok(()),
-            Some(class) => Err(Problem::Unusable(format!(
+            // When a drive dies, its address may pass to another device at the next boot.
+            Some(class) => Err(Problem::Absent(format!(
                 "PCI device {address} has class {class}, and is not an NVMe drive"
             ))),
             None => Err(Problem::Absent(format!("there is no PCI device {address}"))),

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::{Arc, Mutex};
 
 use remora_nvme_spec::Status;
@@ -62,11 +62,19 @@ struct State {
 }
 
 impl<P: Pair> NvmeChannel<P> {
-    pub fn open(shared: Arc<Shared<P>>, format: Format) -> Rc<Self> {
-        let lane = shared.add_lane();
-        let channel = Rc::new(Self { shared, format, lane, state: RefCell::default() });
-        remora_reactor::add_poller(&channel);
-        channel
+    /// A reactor's queues on one drive share a channel, since a drive has only so many pairs.
+    pub fn of_this_reactor(shared: &Arc<Shared<P>>, format: Format) -> Rc<Self> {
+        let known = remora_reactor::local::<RefCell<Vec<Weak<Self>>>>();
+        let known = &mut *known.borrow_mut();
+        known.retain(|channel| channel.strong_count() > 0);
+        let mut channels = known.iter().filter_map(Weak::upgrade);
+        channels.find(|channel| Arc::ptr_eq(&channel.shared, shared)).unwrap_or_else(|| {
+            let (shared, lane) = (shared.clone(), shared.add_lane());
+            let channel = Rc::new(Self { shared, format, lane, state: RefCell::default() });
+            remora_reactor::add_poller(&channel);
+            known.push(Rc::downgrade(&channel));
+            channel
+        })
     }
 
     fn drive(&self, lane: &mut Lane<P>, state: &mut State) -> bool {

@@ -1,6 +1,6 @@
 //! NVMe drives that the reactors poll themselves, whichever driver reaches them.
 //!
-//! Each queue is a [`lane`] with a queue pair of its own. Whatever may block, from making a pair to
+//! Each reactor has a [`lane`] with a queue pair of its own. Whatever may block, from making a pair to
 //! resetting the controller, is left to the drive's [`supervisor`] thread.
 
 mod identity;
@@ -127,7 +127,7 @@ impl<P: Pair> Drive for NvmeDrive<P> {
             let reason = format!("it has {} I/O queues; use no more reactors", self.max_queues);
             return Err(Problem::Unusable(reason).of(&self.info.name));
         }
-        let channel = NvmeChannel::open(self.shared.clone(), self.identity.format());
+        let channel = NvmeChannel::of_this_reactor(&self.shared, self.identity.format());
         Ok(Queue::new(channel, self.info.pages, self.claim.clone()))
     }
 

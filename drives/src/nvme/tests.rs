@@ -200,12 +200,14 @@ fn a_drive_that_does_not_restart_is_gone_on_every_queue() {
 }
 
 #[test]
-fn the_pairs_of_closed_queues_are_lent_again() {
-    run(Script::default(), async |mock, drive, _queue| {
+fn a_reactor_needs_one_pair_however_many_queues_it_opens() {
+    run(Script::default(), async |mock, drive, first| {
+        drive.open_queue().unwrap().flush().await.unwrap();
+        drop(first);
         for _ in 0..10 {
-            drive.open_queue().unwrap().flush().await.unwrap();
             remora_reactor::sleep(Duration::from_millis(1)).await;
+            drive.open_queue().unwrap().flush().await.unwrap();
         }
-        assert!(mock.script().pairs <= 3);
+        assert_eq!(mock.script().pairs, 1);
     });
 }

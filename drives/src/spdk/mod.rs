@@ -63,7 +63,7 @@ fn connect_locally(target: &Target, address: PciAddress) -> Result<Connection, P
 impl From<bindings::Error> for Problem {
     fn from(error: bindings::Error) -> Self {
         match error {
-            bindings::Error::Connect | bindings::Error::Lost => Self::Absent(error.to_string()),
+            bindings::Error::Connect(_) | bindings::Error::Lost => Self::Absent(error.to_string()),
             bindings::Error::AlreadyConnected => Self::Busy(
                 "another connection of this process; give each member its own `hostnqn`".to_owned(),
             ),

@@ -107,7 +107,7 @@ impl VfioController {
         match settled {
             Some(ABSENT) => Err(Problem::Absent("it has left the PCI bus".to_owned())),
             Some(_) => Ok(()),
-            None => Err(Problem::unusable("its controller does not respond")),
+            None => Err(Problem::Absent("its controller does not respond".to_owned())),
         }
     }
 
@@ -142,7 +142,7 @@ impl VfioController {
     }
 
     fn run(&mut self, command: Command) -> Result<Completion, Problem> {
-        let silent = || Problem::unusable("it does not answer admin commands");
+        let silent = || Problem::Absent("it does not answer admin commands".to_owned());
         let mut admin = self.admin.take().ok_or_else(silent)?;
         admin.submit(Request { command, ..Request::default() });
         let completion = wait_for(ADMIN_TIMEOUT, || {
