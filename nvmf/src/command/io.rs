@@ -9,6 +9,7 @@ use remora_reactor::block::{
     ByteRange, Completion, Operation, Request, Retention, Volume, VolumeId,
 };
 use remora_reservations::Access;
+use uuid::Uuid;
 use zerocopy::FromBytes;
 
 use super::compare::FirstHalf;
@@ -133,8 +134,8 @@ impl Session {
         let operation = if attributes & Command::DATASET_DEALLOCATE != 0 {
             Operation::Zero
         } else if attributes & Command::DATASET_READ != 0 {
-            let (high, low) = self.controller().host.id.as_u64_pair();
-            Operation::Prefetch { host: high ^ low }
+            let name = Uuid::new_v5(&Uuid::nil(), self.controller().host.nqn.as_bytes());
+            Operation::Prefetch { host: name.as_u64_pair().0 }
         } else {
             return Ok(Reply::done());
         };

@@ -1,17 +1,19 @@
 //! One connection's share of its reactor's buffers, in pages.
 //!
-//! A connection never holds more than is left for the others, so hosts that sit on their buffers
-//! cannot take them all. Whatever the others do, it may always run one small command.
+//! Once half the buffers are in use a share shrinks to one largest transfer, so it takes many hosts
+//! that sit on theirs to use them up. Even then a connection may always run one small command.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use remora_reactor::PAGE_SIZE;
 use remora_reactor::sync::{Acquire, Permit, Semaphore};
+use remora_reactor::{PAGE_BYTES, PAGE_SIZE};
 
 use crate::limits;
 
 const SHARE_PAGES: usize = limits::CONNECTION_BUFFER_BYTES / PAGE_SIZE;
+const LEAN_SHARE_PAGES: usize = (limits::TRANSFER_BYTES / PAGE_BYTES) as usize;
+const HALF_BUDGET_PAGES: usize = limits::REACTOR_BUFFER_BYTES / PAGE_SIZE / 2;
 const SMALL_PAGES: usize = limits::CAPSULE_BYTES as usize / PAGE_SIZE + 1;
 
 pub(super) struct Share {
@@ -75,7 +77,8 @@ impl Share {
 
     #[inline]
     fn try_take(&mut self, pages: usize) -> bool {
-        let fits = self.held() + pages <= SHARE_PAGES.min(self.budget.available());
+        let is_plenty = self.budget.available() >= HALF_BUDGET_PAGES + pages;
+        let fits = self.held() + pages <= if is_plenty { SHARE_PAGES } else { LEAN_SHARE_PAGES };
         pages == 0 || fits && self.budget.try_acquire(pages).map(|it| self.add(it)).is_some()
     }
 

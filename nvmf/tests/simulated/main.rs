@@ -1,0 +1,8 @@
+//! The connection's state machine in virtual time, with no sockets, over storage that can stall.
+
+mod fencing;
+mod fuzz;
+mod hints;
+mod rig;
+mod storage;
+mod unruly;
