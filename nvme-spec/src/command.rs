@@ -58,8 +58,6 @@ impl Command {
     pub const USES_SGL: u8 = 0x40;
     /// FUA, in `dword12` of a read or write: go to the medium.
     pub const FORCE_UNIT_ACCESS: u32 = 1 << 30;
-    /// DEAC, in `dword12` of Write Zeroes.
-    pub const ZEROES_DEALLOCATE: u32 = 1 << 25;
     /// IDR, in `dword11` of Dataset Management: the ranges will be read together.
     pub const DATASET_READ: u32 = 1;
     /// AD, in `dword11` of Dataset Management.

@@ -8,8 +8,6 @@ pub const POWER_MANAGEMENT: u8 = 0x02;
 pub const TEMPERATURE_THRESHOLD: u8 = 0x04;
 /// Error Recovery.
 pub const ERROR_RECOVERY: u8 = 0x05;
-/// Volatile Write Cache.
-pub const VOLATILE_WRITE_CACHE: u8 = 0x06;
 /// Number of Queues.
 pub const NUMBER_OF_QUEUES: u8 = 0x07;
 /// Write Atomicity.

@@ -19,8 +19,6 @@ pub mod select {
     pub const COMMAND_SET_NAMESPACE: u8 = 0x05;
     /// Command Set Controller.
     pub const COMMAND_SET_CONTROLLER: u8 = 0x06;
-    /// Command Set Active Namespaces.
-    pub const COMMAND_SET_ACTIVE_NAMESPACES: u8 = 0x07;
 }
 
 /// NIDT: the types of namespace identification descriptor.
@@ -29,8 +27,6 @@ pub mod descriptor {
     pub const NGUID: u8 = 0x02;
     /// UUID.
     pub const UUID: u8 = 0x03;
-    /// Command Set.
-    pub const COMMAND_SET: u8 = 0x04;
 }
 
 layout! {
@@ -154,8 +150,6 @@ impl Controller {
     pub const DATASET_MANAGEMENT: u16 = 1 << 2;
     /// In `optional_commands`: Write Zeroes.
     pub const WRITE_ZEROES: u16 = 1 << 3;
-    /// In `optional_commands`: the save and select fields of features.
-    pub const FEATURE_SELECT: u16 = 1 << 4;
     /// In `optional_commands`: reservations.
     pub const RESERVATIONS: u16 = 1 << 5;
 }

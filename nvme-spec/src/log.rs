@@ -2,8 +2,6 @@
 
 use zerocopy::little_endian::{U16, U32, U64, U128};
 
-/// Supported Pages.
-pub const SUPPORTED_PAGES: u8 = 0x00;
 /// Error Information.
 pub const ERROR_INFORMATION: u8 = 0x01;
 /// SMART.
@@ -12,8 +10,6 @@ pub const SMART: u8 = 0x02;
 pub const FIRMWARE_SLOTS: u8 = 0x03;
 /// Changed Namespaces.
 pub const CHANGED_NAMESPACES: u8 = 0x04;
-/// Command Effects.
-pub const COMMAND_EFFECTS: u8 = 0x05;
 /// Discovery.
 pub const DISCOVERY: u8 = 0x70;
 /// Reservation Notification.

@@ -5,14 +5,10 @@ pub const FABRICS: u8 = 0x7f;
 
 /// Commands of the admin queue.
 pub mod admin {
-    /// Delete I/O Submission Queue.
-    pub const DELETE_SUBMISSION_QUEUE: u8 = 0x00;
     /// Create I/O Submission Queue.
     pub const CREATE_SUBMISSION_QUEUE: u8 = 0x01;
     /// Get Log Page.
     pub const GET_LOG_PAGE: u8 = 0x02;
-    /// Delete I/O Completion Queue.
-    pub const DELETE_COMPLETION_QUEUE: u8 = 0x04;
     /// Create I/O Completion Queue.
     pub const CREATE_COMPLETION_QUEUE: u8 = 0x05;
     /// Identify.

@@ -79,7 +79,7 @@ impl Reply {
 }
 
 impl Plan {
-    fn answer(status: Status) -> Self {
+    pub fn answer(status: Status) -> Self {
         Self { flow: Flow::None, range: ByteRange::new(0, 0), work: Work::Answer(status) }
     }
 

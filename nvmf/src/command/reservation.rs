@@ -93,6 +93,8 @@ fn parse(command: &Command, data: &[u8]) -> Result<Change, Status> {
         return match action & 7 {
             0 => Ok(Change::Register { new_key, persist }),
             1 => Ok(Change::Unregister { key, persist }),
+            // Linux unregisters as SCSI does, by replacing the key with zero.
+            2 if new_key == Key::NONE => Ok(Change::Unregister { key, persist }),
             2 => Ok(Change::Replace { key, new_key, persist }),
             _ => Err(Status::INVALID_FIELD),
         };

@@ -71,6 +71,11 @@ impl Share {
         self.overdraft > 0
     }
 
+    /// Whether more than one small command is running on an overdraft.
+    pub fn is_deeply_overdrawn(&self) -> bool {
+        self.overdraft > SMALL_PAGES
+    }
+
     fn held(&self) -> usize {
         self.permit.as_ref().map_or(0, Permit::units) + self.overdraft
     }

@@ -13,7 +13,6 @@ use remora_reactor::net::Payload;
 
 use super::Connection;
 use crate::command::{self, Flow, Plan, Reply, Work};
-use crate::limits;
 
 pub(super) struct Slot {
     pub id: u16,
@@ -56,8 +55,12 @@ impl Connection {
         command: &Command,
         capsule_bytes: u32,
     ) {
-        let Plan { flow, range, work } = self.session.plan(command, capsule_bytes);
-        let is_block = matches!(work, Work::Block(_));
+        let Plan { flow, range, work } = match self.session.plan(command, capsule_bytes) {
+            _ if command.fuse() == Fuse::First && self.share.is_deeply_overdrawn() => {
+                Plan::answer(Status::COMMAND_INTERRUPTED)
+            }
+            plan => plan,
+        };
         let pages = if flow == Flow::None { 0 } else { range.page_count() };
         let key = self.slots.insert(Slot {
             id: command.id.get(),
@@ -75,7 +78,7 @@ impl Connection {
             self.share.take_anyway(pages);
             self.expect_data(key);
             self.receiving = Some(key);
-        } else if !is_block && (pages == 0 || range.length <= limits::PARAMETER_BYTES) {
+        } else if pages == 0 || command.fuse() != Fuse::No {
             // Keep Alive never waits, and half of a fused pair must not wait for the other's pages.
             self.share.take_anyway(pages);
             self.start(key);

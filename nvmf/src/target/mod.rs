@@ -97,9 +97,9 @@ pub async fn attached_hosts() -> Vec<AttachedHost> {
 /// Closes every listener and connection. What they had submitted still runs to its end.
 pub async fn stop() {
     let drop_tasks = || async {
-        for (_, task) in Shared::local().tasks.take() {
-            task.cancel().await;
-        }
+        Shared::local().tasks.take();
+        // A cancelled task lets go of its socket when its turn comes.
+        reactor::yield_now().await;
     };
     // The listeners go first, so that no connection is dealt to a reactor that has been cleared.
     reactor::call(HOME, drop_tasks).await;

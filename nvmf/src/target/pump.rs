@@ -1,5 +1,6 @@
 //! The task that moves bytes between one socket and its [`Connection`], and keeps its time.
 
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::net::{Shutdown, TcpStream};
@@ -9,7 +10,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use remora_reactor::net::{Inbox, Outbox, Socket};
-use remora_reactor::{self as reactor, Sleep};
+use remora_reactor::{self as reactor, Instant, Sleep};
 use rustix::net::sockopt;
 
 use super::{Advertise, Seat};
@@ -40,7 +41,7 @@ pub(super) async fn run(stream: TcpStream, advertise: Option<Advertise>, seat: S
         socket,
         inbox: Inbox::new(INBOX_BYTES),
         connection: Connection::new(path, waker),
-        next_second: reactor::sleep(SECOND),
+        next_second: next_second(),
         load: Some(load),
     };
     let Err(ending) = poll_fn(|context| pump.poll(context)).await;
@@ -53,6 +54,12 @@ pub(super) async fn run(stream: TcpStream, advertise: Option<Advertise>, seat: S
     if matches!(ending, Ending::Fault(_)) {
         reactor::timeout(SECOND, linger(&socket, inbox, outbox)).await;
     }
+}
+
+/// Every connection ticks at the same moment, so that an idle reactor wakes once for all of them.
+fn next_second() -> Sleep {
+    let seconds = reactor::now().since_start().as_secs();
+    reactor::sleep_until(Instant::default() + Duration::from_secs(seconds + 1))
 }
 
 fn prepare(stream: TcpStream, advertise: Option<Advertise>) -> io::Result<(Socket, Path)> {
@@ -84,16 +91,13 @@ async fn linger(socket: &Socket, mut inbox: Inbox, mut outbox: Outbox) -> io::Re
 }
 
 impl Pump {
-    fn poll(
-        &mut self,
-        context: &mut Context<'_>,
-    ) -> Poll<Result<std::convert::Infallible, Ending>> {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Infallible, Ending>> {
         // What a host sent before it hung up, it may by now have sent again elsewhere.
         if self.socket.has_hung_up() {
             return Poll::Ready(Err(Ending::HungUp));
         }
         while Pin::new(&mut self.next_second).poll(context).is_ready() {
-            self.next_second = reactor::sleep(SECOND);
+            self.next_second = next_second();
             self.connection.tick()?;
         }
         self.work(context)?;

@@ -1,8 +1,8 @@
 //! Hosts that stall, flood or break the rules hold a bounded share, and are dropped in time.
 
-use remora_nvme_spec::Status;
-use remora_nvme_spec::opcode::io::{READ, WRITE};
+use remora_nvme_spec::opcode::io::{COMPARE, READ, WRITE};
 use remora_nvme_spec::tcp::{Transfer, fatal, kind};
+use remora_nvme_spec::{Command, Status};
 use remora_nvmf::pdu::Framing;
 use remora_nvmf::{Ending, limits};
 use zerocopy::IntoBytes;
@@ -151,4 +151,21 @@ fn a_wrong_data_digest_fails_its_command_and_writes_nothing() {
     queue.send_pdu(kind::HOST_DATA, Transfer { offset: 512.into(), ..first }.as_bytes(), &[1; 512]);
     assert_eq!(queue.statuses(), [Status::TRANSIENT_TRANSPORT_ERROR; 2]);
     assert_eq!(queue.read(), 0);
+}
+
+#[test]
+fn fused_pairs_whose_data_never_comes_cannot_pile_up() {
+    let rig = Rig::new(1, 0);
+    let mut hogs: Vec<_> = (1..=18).map(|host| rig.attach(host, 0).io).collect();
+    for hog in &mut hogs {
+        (0..8).for_each(|_| hog.submit(transfer(WRITE, 0, MIB_SECTORS), &[]));
+    }
+    let mut queue = rig.attach(99, 0).io;
+    for _ in 0..50 {
+        queue.submit(Command { flags: Command::FUSE_FIRST, ..transfer(COMPARE, 0, 1) }, &[]);
+        queue.submit(Command { flags: Command::FUSE_SECOND, ..transfer(WRITE, 0, 1) }, &[]);
+    }
+    let received = queue.receive();
+    assert_eq!((received.requests.len(), received.completions.len()), (6, 94));
+    assert!(received.completions.iter().all(|completion| completion.status().may_retry()));
 }

@@ -102,3 +102,13 @@ fn a_preempted_host_is_shut_out_and_told() {
     assert_eq!(holder.host_id, second_host.host_id.into_bytes());
     assert_eq!(holder.controller_id, second_controller.identity.controller_id);
 }
+
+#[test]
+fn replacing_a_key_with_zero_unregisters() {
+    let target = Target::start();
+    let (_controller, mut queue) = target.attach(&Options::default());
+    reserve(&mut queue, RESERVATION_REGISTER, 0, [0, 11]).unwrap();
+    reserve(&mut queue, RESERVATION_REGISTER, 2, [11, 0]).unwrap();
+    let outcome = reserve(&mut queue, RESERVATION_ACQUIRE, 1 << 8, [11, 0]);
+    assert_eq!(refusal(outcome), Status::RESERVATION_CONFLICT);
+}
