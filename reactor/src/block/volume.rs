@@ -50,13 +50,18 @@ impl Volume {
     }
 
     /// Which of `reactors` reactors owns the extent that holds the byte at `offset`.
-    ///
-    /// Each volume starts its round at a reactor of its own, since hosts are busiest near offset 0.
     pub fn owner(&self, offset: u64, reactors: usize) -> ReactorId {
         if reactors == 1 {
             return ReactorId::FIRST;
         }
-        let turn = offset / self.extent_bytes + u64::from(self.uuid.as_bytes()[0]);
+        Self::owner_of_extent(self.uuid, offset / self.extent_bytes, reactors)
+    }
+
+    /// Which reactor owns the `nth` extent of the volume with this `uuid`.
+    ///
+    /// Each volume starts its round at a reactor of its own, since hosts are busiest near offset 0.
+    pub fn owner_of_extent(uuid: Uuid, nth: u64, reactors: usize) -> ReactorId {
+        let turn = nth + u64::from(uuid.as_bytes()[0]);
         ReactorId(usize::try_from(turn % reactors as u64).expect("less than `reactors`"))
     }
 }

@@ -1,0 +1,227 @@
+//! One reactor's share of a running array: the data path for the extents that it owns.
+//!
+//! Memory changes only when a journal record is acknowledged, and in the journal's order. What
+//! hosts can read is therefore always what recovery would come to.
+
+mod admission;
+mod destage;
+mod dirty;
+mod locks;
+mod read;
+mod registry;
+mod rows;
+mod sweep;
+mod write;
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use remora_reactor::Page;
+use remora_reactor::block::BlockError;
+use remora_reactor::sync::{Event, Semaphore};
+
+use admission::Admission;
+pub(crate) use admission::MAX_DIRTY_PAGES;
+use dirty::Dirty;
+use locks::StripeLocks;
+pub(crate) use registry::{Engines, Served};
+pub(crate) use sweep::{Purpose, Swept};
+
+use crate::error::{ArrayError, BlockResult};
+use crate::integrity::Poison;
+use crate::journal::{Entry, Lane, Record, Ring};
+use crate::label::JournalState;
+use crate::layout::Geometry;
+use crate::members::{Members, Seat};
+use crate::mount::Link;
+use crate::sabotage::Sabotage;
+use crate::slots::{SlotBitmap, SlotSupply};
+use crate::table::{ChecksumCache, Tables, Version};
+use crate::units::{Position, Stripe};
+
+/// What a reactor needs to make its engine.
+#[derive(Clone)]
+pub(crate) struct Blueprint {
+    pub link: Link,
+    pub tables: Arc<Tables>,
+    pub slots: SlotBitmap,
+    pub seats: Vec<Option<Seat>>,
+    pub journal: JournalState,
+    /// The budget of all the reactors' checksum caches together.
+    pub checksum_pages: usize,
+    pub sabotage: Sabotage,
+}
+
+/// How much of the journal a checkpoint frees.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// Only what is destaged already.
+    Destaged,
+    /// Enough for hosts to go on.
+    Most,
+    /// All that is in it now.
+    All,
+}
+
+pub(crate) struct Engine {
+    pub(crate) members: Members,
+    pub(crate) checksums: ChecksumCache,
+    pub(crate) lane: Lane,
+    geometry: Geometry,
+    tables: Arc<Tables>,
+    pub(crate) poison: Poison,
+    dirty: RefCell<Dirty>,
+    locks: StripeLocks,
+    slots: SlotSupply,
+    /// This reactor's part of the reserve, for stripes that are written and not yet mapped.
+    spare_slots: Semaphore,
+    admission: Admission,
+    /// Dirty stripes from before this position hold up a checkpoint.
+    destage_before: Cell<Position>,
+    destage_wanted: Event,
+    /// Room was made, the tail may have moved, or the engine has halted.
+    progress: Event,
+    checkpoint_requested: Cell<bool>,
+    /// Counts hosts' requests, so that a sweep can tell when to make way.
+    host_requests: Cell<u64>,
+}
+
+impl Engine {
+    fn new(blueprint: Blueprint, lane: usize) -> Self {
+        let Blueprint { link, tables, slots, seats, journal, checksum_pages, sabotage } = blueprint;
+        let (geometry, lanes) = (tables.layout.geometry, journal.tails.len());
+        let ring = Ring::new(&tables.layout, &journal, lane);
+        // Half for writes under way, and half for slots kept after they were freed.
+        let spare_slots = geometry.reserve() / lanes / 2;
+        let members = Members::new(link, sabotage);
+        members.reseat(seats);
+        Self {
+            members,
+            checksums: ChecksumCache::new(tables.clone(), (checksum_pages / lanes).max(2)),
+            lane: Lane::new(ring),
+            geometry,
+            poison: Poison(tables.array),
+            tables,
+            dirty: RefCell::default(),
+            locks: StripeLocks::default(),
+            slots: SlotSupply::new(slots, spare_slots.min(256)),
+            spare_slots: Semaphore::new(spare_slots),
+            admission: Admission::new(ring.pages, spare_slots),
+            destage_before: Cell::default(),
+            destage_wanted: Event::default(),
+            progress: Event::default(),
+            checkpoint_requested: Cell::new(false),
+            host_requests: Cell::new(0),
+        }
+    }
+
+    /// Makes a durable record's changes in memory. Their makers hold the checksums they need.
+    fn apply(&self, record: &Record) {
+        let (geometry, mut dirty) = (&self.geometry, self.dirty.borrow_mut());
+        for entry in &record.entries {
+            match *entry {
+                Entry::Write { address, sectors, source } => {
+                    let page = source.map_or_else(Page::zero, |source| record.page(source).clone());
+                    let (stripe, nth) = geometry.stripe_of(address);
+                    dirty.write(stripe, nth, sectors, page, record.position, source);
+                    self.admission.write_applied();
+                }
+                Entry::Map { stripe, mapping, covers, ref checksums } => {
+                    self.tables.remap(stripe, mapping).slot().inspect(|&old| self.slots.give(old));
+                    if !checksums.is_empty() {
+                        self.checksums.set(
+                            geometry.extent_of(stripe),
+                            geometry.start_of(stripe),
+                            checksums,
+                        );
+                    }
+                    dirty.retire(stripe, covers);
+                }
+                // The pages stay dirty until they have been written in place.
+                Entry::Row { stripe, row, ref cells, .. } => {
+                    for &(column, source) in cells.iter().filter(|cell| cell.0 < geometry.columns())
+                    {
+                        let address = geometry.start_of(stripe) + geometry.page_at(row, column);
+                        self.checksums.set(geometry.extent_of(stripe), address, &[source.checksum]);
+                    }
+                }
+            }
+        }
+        drop(dirty);
+        self.made_progress();
+    }
+
+    fn made_progress(&self) {
+        self.progress.notify();
+        if self.next_to_destage().is_some() {
+            self.destage_wanted.notify();
+        }
+        if self.lane.used_pages() > self.lane.ring.pages / 2 || self.checksums.wants_saving() {
+            self.request_checkpoint();
+        }
+    }
+
+    fn request_checkpoint(&self) {
+        if !self.checkpoint_requested.replace(true) {
+            self.members.link.request_checkpoint();
+        }
+    }
+
+    /// Where replay would have to start if the tables were saved and the drives flushed now.
+    fn tail(&self) -> Position {
+        self.dirty.borrow().oldest().unwrap_or(self.lane.acknowledged())
+    }
+
+    /// This reactor's part of a checkpoint. Gives its lane's new tail.
+    pub(crate) async fn save(&self, reach: Reach, version: Version) -> BlockResult<Position> {
+        let goal = match reach {
+            Reach::Destaged => Position(0),
+            Reach::Most => {
+                Position(self.lane.head().0.saturating_sub(self.lane.ring.pages as u64 / 4))
+            }
+            Reach::All => self.lane.head(),
+        };
+        self.destage_before.set(goal);
+        self.destage_wanted.notify();
+        while self.tail() < goal {
+            self.members.check_running()?;
+            self.progress.listen().await;
+        }
+        let tail = self.tail();
+        self.checksums.save(&self.members, version).await?;
+        self.progress.notify();
+        Ok(tail)
+    }
+
+    /// The checkpoint that [`Engine::save`] was part of is durable.
+    pub(crate) fn release(&self, tail: Position) {
+        self.lane.release(tail);
+        self.checkpoint_requested.set(false);
+        self.made_progress();
+    }
+
+    pub(crate) fn has_unsaved_changes(&self) -> bool {
+        self.lane.used_pages() > 0 || self.checksums.is_dirty()
+    }
+
+    /// Waits for the work on stripes that is under way. Later work sees the members as they are now.
+    pub(crate) async fn settle(&self) {
+        let busy: Vec<Stripe> = self.locks.held();
+        for stripe in busy {
+            drop(self.locks.lock(stripe).await);
+        }
+    }
+
+    /// Fails every request, present and future.
+    pub(crate) fn halt(&self) {
+        self.members.halt();
+        self.lane.abandon();
+        self.progress.notify();
+    }
+
+    /// Halts the array, since work that no host waits for cannot be done.
+    fn give_up(&self, error: BlockError) {
+        self.halt();
+        self.members.link.halt(ArrayError::from(error).reason());
+    }
+}

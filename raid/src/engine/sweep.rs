@@ -1,0 +1,111 @@
+//! One extent's part of a rebuild or a scrub. Both read whole stripes and write what is missing.
+
+use std::ops::AddAssign;
+
+use futures_util::future::join_all;
+use remora_reactor as reactor;
+
+use super::Engine;
+use super::rows::{Mend, Rows};
+use crate::error::BlockResult;
+use crate::table::{Checksums, Mapping};
+use crate::units::{Extent, Stripe};
+
+/// How many pages a sweep reads at once while it has the reactor to itself.
+const PAGES_AT_ONCE: usize = 512;
+/// While hosts are busy it takes one stripe at a time, and then rests this many times as long.
+const REST_FACTOR: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Rebuild,
+    Scrub,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Swept {
+    pub stripes: u64,
+    pub repaired_pages: u64,
+    pub lost_pages: u64,
+}
+
+impl AddAssign for Swept {
+    fn add_assign(&mut self, other: Self) {
+        self.stripes += other.stripes;
+        self.repaired_pages += other.repaired_pages;
+        self.lost_pages += other.lost_pages;
+    }
+}
+
+impl Engine {
+    pub(crate) async fn sweep(&self, extent: Extent, purpose: Purpose) -> BlockResult<Swept> {
+        let mut requests_seen = self.host_requests.get();
+        let repaired_before = self.members.tally.repairs.get().metadata_pages;
+        let checksums = self.checksums.get(&self.members, extent).await?;
+        match purpose {
+            Purpose::Rebuild => self.checksums.mark_dirty(&checksums),
+            Purpose::Scrub => self.checksums.scrub(&self.members, &checksums).await?,
+        }
+        let repaired_pages = self.members.tally.repairs.get().metadata_pages - repaired_before;
+        let mut swept = Swept { repaired_pages, ..Swept::default() };
+        self.made_progress();
+
+        let mut stripes = self
+            .geometry
+            .stripes_of(extent)
+            .filter(|&stripe| self.tables.mapping(stripe) != Mapping::Unmapped)
+            .peekable();
+        // Careful at first, until it is known whether hosts are busy.
+        let mut at_once = 1;
+        while stripes.peek().is_some() {
+            let began = reactor::now();
+            let batch = stripes
+                .by_ref()
+                .take(at_once)
+                .map(|stripe| self.sweep_stripe(&checksums, stripe, purpose));
+            for result in join_all(batch).await {
+                swept += result?;
+            }
+            if std::mem::replace(&mut requests_seen, self.host_requests.get()) == requests_seen {
+                at_once = PAGES_AT_ONCE / self.geometry.stripe_pages();
+            } else {
+                reactor::sleep(began.elapsed() * REST_FACTOR).await;
+                at_once = 1;
+            }
+        }
+        Ok(swept)
+    }
+
+    /// A page that cannot be worked out is left as it is: its checksum makes reads fail, and
+    /// should a drive later manage to read what it could not now, it is repaired then.
+    async fn sweep_stripe(
+        &self,
+        checksums: &Checksums,
+        stripe: Stripe,
+        purpose: Purpose,
+    ) -> BlockResult<Swept> {
+        let _lock = self.locks.lock(stripe).await;
+        let (mapping, mut swept) =
+            (self.tables.mapping(stripe), Swept { stripes: 1, ..Swept::default() });
+        let mut rows = mapping
+            .slot()
+            .map(|slot| Rows::new(self, checksums, stripe, slot, 0..self.geometry.chunk_pages));
+        if let Some(rows) = &mut rows {
+            swept.repaired_pages = rows
+                .restore(if purpose == Purpose::Rebuild { Mend::All } else { Mend::Members })
+                .await?;
+        }
+        let is_lost = |&nth: &usize| {
+            let stored = || {
+                rows.as_ref()
+                    .map(|rows| rows.page_or_poison(nth))
+                    .or_else(|| self.unstored(stripe, nth, mapping))
+            };
+            let page = self.current(stripe, nth, stored);
+            page.is_some_and(|page| self.poison.is_in(&page, self.geometry.start_of(stripe) + nth))
+        };
+        swept.lost_pages = (0..self.geometry.stripe_pages()).filter(is_lost).count() as u64;
+        self.members.tally.lost(swept.lost_pages);
+        Ok(swept)
+    }
+}

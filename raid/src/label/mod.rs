@@ -1,0 +1,116 @@
+//! The label: everything about an array that is not in its journal or tables.
+//!
+//! Labels form a chain. Each names its parent, and is written only once the parent is on every
+//! member. So a member is at most one label behind the newest, and one further behind is stale.
+
+mod copies;
+mod roster;
+mod volumes;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+pub(crate) use copies::{
+    FORMAT_VERSION, Found, LABEL_AREA_PAGES, MAX_BODY_BYTES, read, wipe, write,
+};
+pub(crate) use roster::{Departure, DriveRecord, Standing};
+pub(crate) use volumes::{Run, VolumeRecord, locate_extent};
+
+use crate::layout::Geometry;
+use crate::status::ScrubResult;
+use crate::table::Version;
+use crate::units::{Extent, Position};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Label {
+    pub array: Uuid,
+    pub name: String,
+    pub generation: Generation,
+    pub geometry: Geometry,
+    pub drives: Vec<DriveRecord>,
+    pub volumes: Vec<VolumeRecord>,
+    pub journal: JournalState,
+    /// The version of the topmost directory page.
+    pub tables: Version,
+    pub rebuild: Option<Sweep>,
+    pub scrub: Option<Sweep>,
+    pub last_scrub: Option<ScrubResult>,
+}
+
+/// A label's place in the chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Generation {
+    pub sequence: u64,
+    pub id: u64,
+    pub parent: u64,
+}
+
+/// What recovery must replay.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct JournalState {
+    /// Random, and in every record, so that nothing older or foreign passes for one.
+    pub epoch: u64,
+    pub second_half: bool,
+    /// Where replay starts in each lane. There are no lanes after a clean stop.
+    pub tails: Vec<Position>,
+}
+
+/// How far a rebuild or a scrub has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Sweep {
+    /// The sequence of the label in which it began, which tells it from an earlier attempt.
+    pub began: u64,
+    pub next: Extent,
+    pub stripes: u64,
+    pub repaired_pages: u64,
+    pub lost_pages: u64,
+}
+
+impl Generation {
+    pub(crate) fn first() -> Self {
+        Self { sequence: 0, id: remora_reactor::random(), parent: remora_reactor::random() }
+    }
+
+    pub(crate) fn next(self) -> Self {
+        Self { sequence: self.sequence + 1, id: remora_reactor::random(), parent: self.id }
+    }
+
+    /// Whether a drive with this generation has missed nothing, given the newest one found.
+    ///
+    /// It may have the parent, or a rival child of the parent: either way a commit was cut short,
+    /// and nothing was done on the strength of it.
+    pub(crate) fn is_current(self, newest: Self) -> bool {
+        self.id == newest.parent || self.parent == newest.parent
+    }
+}
+
+impl Label {
+    /// A sweep that begins with the next label.
+    pub(crate) fn new_sweep(&self) -> Sweep {
+        Sweep { began: self.generation.sequence + 1, ..Sweep::default() }
+    }
+
+    /// Whether the parts fit together, so that nothing which uses them can be led astray.
+    fn is_valid(&self) -> bool {
+        let far = 1 << 60;
+        let sweeps = [self.rebuild, self.scrub].into_iter().flatten();
+        self.geometry.is_valid()
+            && self.generation.sequence < far
+            && self.journal.tails.len() <= self.geometry.max_reactors()
+            && self.journal.tails.iter().all(|tail| tail.0 < far)
+            && sweeps
+                .flat_map(|sweep| {
+                    [sweep.next.0, sweep.stripes, sweep.repaired_pages, sweep.lost_pages]
+                })
+                .all(|number| number < far)
+            && self.is_roster_valid()
+            && self.are_volumes_valid()
+    }
+}
+
+/// A random identifier. It comes from the reactor, so that a simulation replays; each real
+/// reactor's generator is seeded by the system.
+pub(crate) fn new_id() -> Uuid {
+    let bits = u128::from(remora_reactor::random()) << 64 | u128::from(remora_reactor::random());
+    uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
+}

@@ -1,0 +1,146 @@
+//! Which drives belong to the array, and how that changes.
+
+use remora_drives::DriveError;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::Label;
+use crate::units::Role;
+
+/// A drive that has vanished this often while in use is not trusted again.
+const MAX_DROPOUTS: u32 = 3;
+/// How many drives that are out of the array are remembered.
+const MAX_DEPARTED: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DriveRecord {
+    pub id: Uuid,
+    /// Where it was last seen.
+    pub name: String,
+    pub standing: Standing,
+    /// How often it has vanished since it was added, or since a scrub that it sat through.
+    pub dropouts: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Standing {
+    /// It has every write, and is read from.
+    Member(Role),
+    /// It gets every new write, and is not read from.
+    Rebuilding(Role),
+    Spare,
+    /// It is out, and rejoins by itself when it is found.
+    Absent,
+    /// It is out, for this reason, until an operator adds it again.
+    Failed(String),
+}
+
+/// Why a drive leaves.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Departure {
+    /// It was not there at the start, or had missed writes.
+    NotFound,
+    Error(DriveError),
+    Command,
+}
+
+impl DriveRecord {
+    pub(crate) fn new(id: Uuid, name: &str, standing: Standing) -> Self {
+        Self { id, name: name.into(), standing, dropouts: 0 }
+    }
+
+    pub(crate) fn role(&self) -> Option<Role> {
+        match self.standing {
+            Standing::Member(role) | Standing::Rebuilding(role) => Some(role),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_member(&self) -> bool {
+        matches!(self.standing, Standing::Member(_))
+    }
+
+    /// Whether it gets labels.
+    pub(crate) fn is_in(&self) -> bool {
+        !matches!(self.standing, Standing::Absent | Standing::Failed(_))
+    }
+}
+
+impl Label {
+    pub(crate) fn drive(&self, id: Uuid) -> Option<&DriveRecord> {
+        self.drives.iter().find(|drive| drive.id == id)
+    }
+
+    /// Whether every role has a member that can be read.
+    pub(crate) fn is_redundant(&self) -> bool {
+        self.drives.iter().filter(|drive| drive.is_member()).count() == self.geometry.drives
+    }
+
+    /// Whether the array could not serve without this drive.
+    pub(crate) fn depends_on(&self, id: Uuid) -> bool {
+        !self.is_redundant() && self.drive(id).is_some_and(DriveRecord::is_member)
+    }
+
+    /// Takes out a drive that the array does not depend on.
+    pub(crate) fn dismiss(&mut self, id: Uuid, departure: Departure) {
+        assert!(!self.depends_on(id), "an array has at most one member missing");
+        let Some(place) = self.drives.iter().position(|drive| drive.id == id) else { return };
+        // Moved to the end, so that those who left longest ago are forgotten first.
+        let mut drive = self.drives.remove(place);
+        if matches!(drive.standing, Standing::Rebuilding(_)) {
+            self.rebuild = None;
+        }
+        drive.dropouts += u32::from(matches!(departure, Departure::Error(DriveError::Gone)));
+        drive.standing = match departure {
+            Departure::Command => Standing::Failed("an operator failed it".into()),
+            _ if drive.dropouts >= MAX_DROPOUTS => Standing::Failed("it keeps dropping out".into()),
+            Departure::NotFound | Departure::Error(DriveError::Gone | DriveError::NoSpace) => {
+                Standing::Absent
+            }
+            Departure::Error(DriveError::TimedOut) => Standing::Failed("it stalled".into()),
+            Departure::Error(DriveError::Medium) => Standing::Failed("it failed a write".into()),
+        };
+        self.drives.push(drive);
+        let mut surplus =
+            self.drives.iter().filter(|drive| !drive.is_in()).count().saturating_sub(MAX_DEPARTED);
+        self.drives.retain(|drive| {
+            let forget = !drive.is_in() && surplus > 0;
+            surplus -= usize::from(forget);
+            !forget
+        });
+    }
+
+    /// The role that has no drive, if there is one.
+    pub(crate) fn vacancy(&self) -> Option<Role> {
+        let is_vacant = |&role: &Role| self.drives.iter().all(|drive| drive.role() != Some(role));
+        (0..self.geometry.drives).map(Role).find(is_vacant)
+    }
+
+    /// Gives a vacant role to a spare: the latest to come, so a member that returns has it back.
+    pub(crate) fn fill_vacancy(&mut self) {
+        let (Some(role), sweep) = (self.vacancy(), self.new_sweep()) else { return };
+        if let Some(spare) = self.drives.iter_mut().rfind(|drive| drive.standing == Standing::Spare)
+        {
+            spare.standing = Standing::Rebuilding(role);
+            self.rebuild = Some(sweep);
+        }
+    }
+
+    pub(super) fn is_roster_valid(&self) -> bool {
+        let count = |test: &dyn Fn(&DriveRecord) -> bool| {
+            self.drives.iter().filter(|drive| test(drive)).count()
+        };
+        let rebuilding = count(&|drive| matches!(drive.standing, Standing::Rebuilding(_)));
+        count(&DriveRecord::is_member) >= self.geometry.columns()
+            && rebuilding == usize::from(self.rebuild.is_some())
+            && self.drives.iter().all(|drive| {
+                let is_sole = |role: Role| {
+                    role.0 < self.geometry.drives && count(&|other| other.role() == Some(role)) == 1
+                };
+                count(&|other| other.id == drive.id) == 1
+                    && drive.role().is_none_or(is_sole)
+                    && drive.dropouts < 1 << 30
+            })
+    }
+}

@@ -1,0 +1,67 @@
+//! RAID-5 with no write hole, checksums kept apart from the data, and thin volumes.
+//!
+//! `docs/architecture.md` explains how it works, and `docs/format.md` what it writes.
+//!
+//! An [`Array`] is assembled from its drives' labels into a `mount`, which replays the `journal`
+//! and starts an `engine` on every reactor. The engines serve the volumes' stores.
+//!
+//! ```
+//! use std::rc::Rc;
+//! use remora_drives::sim::SimDrives;
+//! use remora_raid::{Array, ArraySpec, Options};
+//! use remora_reactor::{PageMut, Simulation, block::ByteRange};
+//!
+//! let drives = SimDrives::new(1);
+//! let names = ["a", "b", "c"].map(String::from).to_vec();
+//! names.iter().for_each(|name| drop(drives.add(name, 1 << 14, 512)));
+//! let spec = ArraySpec { name: "main".into(), drives: names, spares: vec![], chunk_bytes: 32 << 10 };
+//!
+//! Simulation::new(1, 1).block_on(async move {
+//!     remora_raid::create(&drives, &spec, false).await.unwrap();
+//!     let array = Array::start(Rc::new(drives.clone()), spec, Options::default()).await.unwrap();
+//!     array.create_volume("vol0", 1 << 20, 512).await.unwrap();
+//!     let store = array.exports().remove(0).store;
+//!     let page = PageMut::copy_of(&[7; 4096]).freeze();
+//!     store.write(ByteRange::new(512, 512), [page].into_iter().collect()).await.unwrap();
+//!
+//!     drives.get("b").unwrap().vanish();
+//!     assert_eq!(store.read(0..1).await.unwrap()[0][511..513], [0, 7]);
+//!     array.stop().await.unwrap();
+//! });
+//! ```
+
+mod array;
+mod assembly;
+mod create;
+mod engine;
+mod error;
+mod integrity;
+mod journal;
+mod label;
+mod layout;
+mod members;
+mod mount;
+mod parity;
+mod replay;
+mod sabotage;
+#[cfg(feature = "simulation")]
+pub mod simulation;
+mod slots;
+mod status;
+mod store;
+mod table;
+mod units;
+
+pub use array::{Array, ArraySpec, Options};
+pub use create::create;
+pub use error::ArrayError;
+pub use status::{
+    ArrayState, ArrayStatus, DriveState, DriveStatus, Progress, Repairs, ScrubResult,
+};
+
+/// The pages that one array holds at most on `reactors` reactors, for
+/// [`reserve`](remora_reactor::page::reserve): its dirty pages, and as many again for destaging,
+/// parity and sweeps.
+pub fn pages_needed(reactors: usize) -> usize {
+    reactors * 2 * engine::MAX_DIRTY_PAGES
+}

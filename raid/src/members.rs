@@ -1,0 +1,233 @@
+//! One reactor's way to the array's members.
+//!
+//! A write that a member fails counts as done only once that member's exclusion is durable in the
+//! labels. So callers need not care whether the array is degraded, or is just becoming so.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use remora_drives::{Drive, DriveError, Durability, Io, Queue, QueueCounters};
+use remora_reactor::block::BlockError;
+use remora_reactor::{Page, Pages};
+use smallvec::SmallVec;
+use uuid::Uuid;
+
+use crate::error::BlockResult;
+use crate::mount::Link;
+use crate::sabotage::Sabotage;
+use crate::status::Repairs;
+use crate::units::{FixedMap, Role};
+
+/// A member, and a page on it.
+pub(crate) type Place = (Role, u64);
+
+/// The drive in a role, as every reactor is told of it.
+#[derive(Clone)]
+pub(crate) struct Seat {
+    pub id: Uuid,
+    pub drive: Arc<dyn Drive>,
+    /// False while it is being rebuilt.
+    pub readable: bool,
+}
+
+struct Member {
+    seat: Seat,
+    queue: Queue,
+}
+
+pub(crate) struct Members {
+    pub(crate) link: Link,
+    pub(crate) sabotage: Sabotage,
+    pub(crate) tally: Tally,
+    by_role: RefCell<Vec<Option<Member>>>,
+    halted: Cell<bool>,
+}
+
+/// Writes under way, for [`Members::finish`].
+#[derive(Default)]
+#[must_use = "a write has not happened until it is finished"]
+pub(crate) struct Writes(SmallVec<[(Uuid, Io<()>); 4]>);
+
+/// What this reactor has repaired, and has found lost.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) repairs: Cell<Repairs>,
+    pub(crate) repaired_by_drive: RefCell<FixedMap<Uuid, u64>>,
+}
+
+impl Tally {
+    fn add(&self, more: Repairs) {
+        self.repairs.set(self.repairs.get() + more);
+    }
+
+    pub(crate) fn repaired_metadata(&self, metadata_pages: u64) {
+        self.add(Repairs { metadata_pages, ..Repairs::default() });
+    }
+
+    pub(crate) fn lost(&self, unrepairable_pages: u64) {
+        self.add(Repairs { unrepairable_pages, ..Repairs::default() });
+    }
+}
+
+impl Members {
+    pub(crate) fn new(link: Link, sabotage: Sabotage) -> Self {
+        let (tally, by_role, halted) = Default::default();
+        Self { link, sabotage, tally, by_role, halted }
+    }
+
+    /// Takes on a new list of members, by role.
+    pub(crate) fn reseat(&self, seats: Vec<Option<Seat>>) {
+        let mut old = self.by_role.take();
+        let mut join = |seat: Seat| {
+            let known = old
+                .iter_mut()
+                .find_map(|member| member.take_if(|member| member.seat.id == seat.id));
+            match known.map_or_else(|| seat.drive.open_queue(), |member| Ok(member.queue)) {
+                Ok(queue) => Some(Member { seat, queue }),
+                Err(error) => {
+                    // Carrying on would leave out a member that the labels count on.
+                    self.halted.set(true);
+                    self.link.halt(error.to_string());
+                    None
+                }
+            }
+        };
+        self.by_role.replace(seats.into_iter().map(|seat| join(seat?)).collect());
+    }
+
+    /// From now on nothing is read or written.
+    pub(crate) fn halt(&self) {
+        self.halted.set(true);
+    }
+
+    pub(crate) fn check_running(&self) -> BlockResult<()> {
+        if self.halted.get() { Err(BlockError::Unavailable) } else { Ok(()) }
+    }
+
+    /// Waits for the commands that the drives still have.
+    pub(crate) async fn drain(&self) {
+        let queues: Vec<_> =
+            self.by_role.borrow().iter().flatten().map(|member| member.queue.clone()).collect();
+        for queue in queues {
+            queue.idle().await;
+        }
+    }
+
+    pub(crate) fn counters(&self) -> Vec<(Uuid, QueueCounters)> {
+        self.by_role
+            .borrow()
+            .iter()
+            .flatten()
+            .map(|member| (member.seat.id, member.queue.counters()))
+            .collect()
+    }
+
+    pub(crate) fn is_readable(&self, role: Role) -> bool {
+        self.by_role.borrow()[role.0].as_ref().is_some_and(|member| member.seat.readable)
+    }
+
+    /// Counts a page of data or parity that was wrong on this member.
+    pub(crate) fn count_repair(&self, role: Role) {
+        self.tally.add(Repairs { data_pages: 1, ..Repairs::default() });
+        if let Some(member) = &self.by_role.borrow()[role.0] {
+            *self.tally.repaired_by_drive.borrow_mut().entry(member.seat.id).or_default() += 1;
+        }
+    }
+
+    /// Starts a read. It gives `None` if the member is out, or cannot read all of the pages.
+    pub(crate) fn read(
+        &self,
+        (role, first): Place,
+        count: usize,
+    ) -> impl Future<Output = BlockResult<Option<Pages>>> + use<'_> {
+        let started = match &self.by_role.borrow()[role.0] {
+            Some(Member { seat, queue }) if seat.readable && !self.halted.get() => {
+                Some((seat.id, queue.read(first, count)))
+            }
+            _ => None,
+        };
+        async move {
+            if let Some((drive, read)) = started {
+                match read.await {
+                    Ok(pages) => return Ok(Some(pages)),
+                    Err(DriveError::Medium | DriveError::NoSpace) => {}
+                    Err(error) => self.link.exclude(drive, error).await?,
+                }
+            }
+            self.check_running().map(|()| None)
+        }
+    }
+
+    /// Reads one page, and tries a second time before giving up on it.
+    pub(crate) async fn read_page(&self, place: Place) -> BlockResult<Option<Page>> {
+        for _ in 0..2 {
+            if let Some(mut pages) = self.read(place, 1).await? {
+                return Ok(pages.pop());
+            }
+        }
+        Ok(None)
+    }
+
+    /// Reads as many of the pages as can be read. The read starts at once.
+    pub(crate) fn salvage(
+        &self,
+        (role, first): Place,
+        count: usize,
+    ) -> impl Future<Output = BlockResult<SmallVec<[Option<Page>; 8]>>> + use<'_> {
+        let whole = self.read((role, first), count);
+        async move {
+            if let Some(pages) = whole.await? {
+                return Ok(pages.into_iter().map(Some).collect());
+            }
+            let mut pages = SmallVec::new();
+            for page in first..first + count as u64 {
+                pages.push(Box::pin(self.read_page((role, page))).await?);
+            }
+            Ok(pages)
+        }
+    }
+
+    /// Starts a write, unless the role is vacant.
+    pub(crate) fn write(
+        &self,
+        writes: &mut Writes,
+        (role, first): Place,
+        pages: &[Page],
+        durability: Durability,
+    ) {
+        if let Some(Member { seat, queue }) =
+            self.by_role.borrow()[role.0].as_ref().filter(|_| !self.halted.get())
+        {
+            writes.0.push((seat.id, queue.write(first, pages, durability)));
+        }
+    }
+
+    /// Makes every finished write durable, whichever reactor made it.
+    pub(crate) async fn flush(&self) -> BlockResult<()> {
+        let mut flushes = Writes::default();
+        if self.sabotage != Sabotage::NoFlush && !self.halted.get() {
+            let members = self.by_role.borrow();
+            flushes.0.extend(
+                members.iter().flatten().map(|member| (member.seat.id, member.queue.flush())),
+            );
+        }
+        self.finish(flushes).await
+    }
+
+    /// Waits until each write has happened, or its member is out of the array.
+    pub(crate) async fn finish(&self, writes: Writes) -> BlockResult<()> {
+        let mut failures = Vec::new();
+        for (drive, write) in writes.0 {
+            failures.extend(write.await.err().map(|error| (drive, error)));
+        }
+        let mut result = Ok(());
+        for (drive, error) in failures {
+            match error {
+                // Not the drive's fault, and its neighbours are likely to say the same.
+                DriveError::NoSpace => result = Err(BlockError::NoSpace),
+                error => self.link.exclude(drive, error).await?,
+            }
+        }
+        self.check_running().and(result)
+    }
+}

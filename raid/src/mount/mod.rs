@@ -1,0 +1,246 @@
+//! An array from the moment that its drives are assembled until it halts.
+//!
+//! A mount lives on the first reactor. It alone writes labels, and it leads whatever involves all
+//! the engines. There is one way back from any trouble that it cannot ride out: it halts, and a new
+//! mount recovers as after a power cut.
+
+mod checkpoint;
+mod labels;
+mod link;
+mod membership;
+mod recovery;
+mod report;
+mod sweeps;
+mod volumes;
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use remora_reactor::block::BlockError;
+use remora_reactor::sync::{Event, Semaphore};
+use remora_reactor::{self as reactor, ReactorId, Task};
+use uuid::Uuid;
+
+pub(crate) use link::Link;
+pub(crate) use report::describe;
+pub(crate) use volumes::MAX_NOTE_BYTES;
+
+use crate::array::Home;
+use crate::assembly::{Assembled, Attached};
+use crate::engine::{Engine, Engines, Reach};
+use crate::error::{ArrayError, BlockResult};
+use crate::label::{JournalState, Label};
+use crate::members::Members;
+use crate::table::Tables;
+
+pub(crate) struct Mount {
+    link: Link,
+    home: Rc<Home>,
+    /// The last label that was committed.
+    label: RefCell<Label>,
+    /// Every drive that gets labels.
+    attached: RefCell<BTreeMap<Uuid, Attached>>,
+    members: Members,
+    tables: OnceCell<Arc<Tables>>,
+    /// The journal that the engines write, one lane each. The label's may be an older one.
+    journal: RefCell<JournalState>,
+    sweeps: sweeps::Sweeps,
+
+    /// Taken in this order. `layout_turn` keeps extents with their owners, and `search_turn` keeps
+    /// two from opening one drive.
+    search_turn: Semaphore,
+    layout_turn: Semaphore,
+    checkpoint_turn: Semaphore,
+    label_turn: Semaphore,
+
+    checkpoint_wanted: Cell<bool>,
+    stopping: Cell<bool>,
+    /// Why it halted.
+    halted: RefCell<Option<String>>,
+    /// The label, or one of the three above, has changed.
+    changed: Event,
+    checkpointer: RefCell<Option<Task<()>>>,
+    chores: RefCell<Vec<Task<()>>>,
+}
+
+impl Mount {
+    /// Recovers the array and serves it. On failure nothing of the mount is left running.
+    pub(crate) async fn start(
+        home: Rc<Home>,
+        assembled: Assembled,
+    ) -> Result<Rc<Self>, ArrayError> {
+        let Assembled { label, current, returning } = assembled;
+        let link = Link::unique();
+        let turn = || Semaphore::new(1);
+        let mount = Rc::new(Self {
+            link,
+            members: Members::new(link, home.options.sabotage),
+            home,
+            label: RefCell::new(label),
+            attached: RefCell::new(current),
+            tables: OnceCell::new(),
+            journal: RefCell::default(),
+            sweeps: sweeps::Sweeps::default(),
+            search_turn: turn(),
+            layout_turn: turn(),
+            checkpoint_turn: turn(),
+            label_turn: turn(),
+            checkpoint_wanted: Cell::new(false),
+            stopping: Cell::new(false),
+            halted: RefCell::default(),
+            changed: Event::default(),
+            checkpointer: RefCell::default(),
+            chores: RefCell::default(),
+        });
+        link.connect(&mount);
+        if let Err(error) = mount.recover(returning).await {
+            let error = mount.explain(error);
+            mount.halt(error.to_string());
+            mount.dismantle().await;
+            return Err(error);
+        }
+        mount.checkpointer.replace(Some(reactor::spawn(mount.clone().checkpoint_as_needed())));
+        mount.chores.replace(vec![
+            reactor::spawn(mount.clone().sweep_as_needed()),
+            reactor::spawn(mount.clone().look_for_absentees()),
+            reactor::spawn(mount.clone().resume_deletions()),
+        ]);
+        Ok(mount)
+    }
+
+    fn tables(&self) -> &Arc<Tables> {
+        self.tables.get().expect("recovery has opened the tables")
+    }
+
+    /// Runs `work` on every engine at once. The answers are in the reactors' order.
+    async fn on_engines<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(Rc<Engine>) -> BlockResult<T> + Clone + Send + 'static,
+    ) -> BlockResult<Vec<T>> {
+        let lanes = 0..self.journal.borrow().tails.len();
+        let calls: Vec<_> =
+            lanes.map(|lane| self.on_engine(ReactorId(lane), work.clone())).collect();
+        let mut answers = Vec::with_capacity(calls.len());
+        for call in calls {
+            answers.push(call.await);
+        }
+        answers.into_iter().collect()
+    }
+
+    /// Starts `work` on one engine.
+    fn on_engine<T: Send + 'static, W>(
+        &self,
+        reactor: ReactorId,
+        work: W,
+    ) -> impl Future<Output = BlockResult<T>> + use<T, W>
+    where
+        W: AsyncFnOnce(Rc<Engine>) -> BlockResult<T> + Send + 'static,
+    {
+        let link = self.link;
+        reactor::call(reactor, move || async move { work(Engines::here().get(link)?).await })
+    }
+
+    /// Stops all reading and writing. The first reason given is the one that is kept.
+    fn halt(&self, reason: String) {
+        if self.halted.borrow().is_some() {
+            return;
+        }
+        self.halted.replace(Some(reason));
+        self.members.halt();
+        let link = self.link;
+        drop(reactor::call_all(move || async move {
+            Engines::here().get(link).map(|engine| engine.halt())
+        }));
+        self.changed.notify();
+    }
+
+    /// Halts if work that no host waits for has failed.
+    fn halt_on_error(&self, result: Result<(), impl Into<ArrayError>>) {
+        if let Err(error) = result {
+            self.halt(error.into().reason());
+        }
+    }
+
+    fn check_running(&self) -> BlockResult<()> {
+        if self.halted.borrow().is_some() { Err(BlockError::Unavailable) } else { Ok(()) }
+    }
+
+    /// Whether background work should go on.
+    fn is_working(&self) -> bool {
+        self.check_running().is_ok() && !self.stopping.get()
+    }
+
+    /// Puts the reason for the halt in the place of an error that only follows from it.
+    pub(crate) fn explain(&self, error: ArrayError) -> ArrayError {
+        match (error, self.halt_reason()) {
+            (ArrayError::Unavailable(_), Some(reason)) => ArrayError::Unavailable(reason),
+            (error, _) => error,
+        }
+    }
+
+    pub(crate) fn halt_reason(&self) -> Option<String> {
+        self.halted.borrow().clone()
+    }
+
+    pub(crate) async fn until_halted(&self) {
+        self.changed.until(|| self.check_running().is_err()).await;
+    }
+
+    pub(crate) fn label(&self) -> Label {
+        self.label.borrow().clone()
+    }
+
+    /// Finishes what hosts have started, and leaves the drives with nothing to replay.
+    pub(crate) async fn stop(&self) -> Result<(), ArrayError> {
+        self.stopping.set(true);
+        self.changed.notify();
+        for chore in self.chores.take() {
+            chore.await;
+        }
+        let stopped = async {
+            self.withdraw(self.home.volume_ids()).await;
+            let _layout = self.layout_turn.acquire(1).await;
+            let _checkpoint = self.checkpoint_turn.acquire(1).await;
+            self.checkpoint_in_turn(Reach::All).await?;
+            let is_empty =
+                self.on_engines(async |engine| Ok(engine.lane.used_pages() == 0)).await?;
+            if !is_empty.contains(&false) {
+                self.commit(|label| label.journal.tails.clear()).await?;
+            }
+            self.halt("it was stopped".into());
+            Ok(())
+        };
+        let result = stopped.await.map_err(|error: BlockError| self.explain(error.into()));
+        self.halt("it was stopped".into());
+        result
+    }
+
+    /// After a halt, waits until no write is under way, and lets go of the drives.
+    pub(crate) async fn dismantle(&self) {
+        for task in self.chores.take().into_iter().chain(self.checkpointer.take()) {
+            task.await;
+        }
+        self.remove_engines().await;
+        let _label = self.label_turn.acquire(1).await;
+        self.members.drain().await;
+        self.members.reseat(vec![None; self.label.borrow().geometry.drives]);
+        self.home.add_repairs(self.members.tally.repairs.take());
+        self.attached.take();
+    }
+
+    async fn remove_engines(&self) {
+        let link = self.link;
+        let remove = move || async move {
+            let engine = Engines::here().get(link);
+            Engines::here().remove(link).await;
+            engine.map(|engine| engine.members.tally.repairs.take()).unwrap_or_default()
+        };
+        self.journal.take();
+        reactor::call_all(remove)
+            .await
+            .into_iter()
+            .for_each(|repairs| self.home.add_repairs(repairs));
+    }
+}

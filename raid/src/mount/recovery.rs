@@ -1,0 +1,154 @@
+//! From assembled drives to serving volumes. Power may fail again at any step.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use remora_reactor::{self as reactor, PAGE_SIZE, ReactorId};
+use uuid::Uuid;
+
+use super::Mount;
+use super::membership::readmit;
+use crate::assembly::Attached;
+use crate::engine::{Blueprint, Engines, Reach};
+use crate::error::{ArrayError, BlockResult};
+use crate::journal::{self, Ring};
+use crate::label::{Departure, JournalState};
+use crate::layout::Layout;
+use crate::replay::Replay;
+use crate::slots::SlotBitmap;
+use crate::table::Tables;
+use crate::units::{Position, index};
+
+/// Unless it is set, checksums are cached within 16 MiB, and 32 MiB more for each TiB.
+const LEAST_CHECKSUM_PAGES: usize = 4096;
+const EXTENTS_PER_CHECKSUM_PAGE: u64 = 32;
+
+impl Mount {
+    pub(super) async fn recover(
+        &self,
+        returning: BTreeMap<Uuid, Attached>,
+    ) -> Result<(), ArrayError> {
+        self.settle_members(returning).await?;
+        let label = self.label();
+        let tables =
+            Tables::open(Layout::new(label.geometry), label.array, label.tables, &self.members)
+                .await?;
+        self.tables.get_or_init(|| Arc::new(tables));
+        let tables_repaired = self.members.tally.repairs.get().metadata_pages;
+        if !label.journal.tails.is_empty() {
+            self.replay(&label.journal).await?;
+        }
+        // A member that lacks records which it acknowledged may lack more, as a copy of it that was
+        // taken since the last checkpoint would.
+        let is_suspect = self.members.tally.repairs.get().metadata_pages > tables_repaired;
+
+        let journal = self.start_engines(reactor::count(), label.journal.second_half).await;
+        self.commit(|label| {
+            label.journal = journal;
+            if is_suspect && label.scrub.is_none() {
+                label.scrub = Some(label.new_sweep());
+            }
+        })
+        .await?;
+        let link = self.link;
+        reactor::call_all(move || async move { Engines::here().start_destaging(link) }).await;
+        Ok(self.publish_volumes().await?)
+    }
+
+    /// Commits who is in the array, before anything else is written or replayed.
+    async fn settle_members(&self, returning: BTreeMap<Uuid, Attached>) -> BlockResult<()> {
+        let _turn = self.label_turn.acquire(1).await;
+        let mut next = self.label();
+        // The newest label may have reached only some drives, and no child may come before it.
+        let failures = self.write_label(&next).await?;
+        let expected = next.drives.iter().filter(|drive| drive.is_in()).map(|drive| drive.id);
+        let absent: Vec<Uuid> =
+            expected.filter(|id| !self.attached.borrow().contains_key(id)).collect();
+        absent.into_iter().for_each(|id| next.dismiss(id, Departure::NotFound));
+        failures.into_iter().try_for_each(|(id, error)| self.dismiss(&mut next, id, error))?;
+        for (id, attached) in returning {
+            if readmit(&mut next, id, attached.name()) {
+                self.attached.borrow_mut().insert(id, attached);
+            }
+        }
+        for drive in &mut next.drives {
+            self.attached
+                .borrow()
+                .get(&drive.id)
+                .inspect(|attached| drive.name = attached.name().into());
+        }
+        self.commit_in_turn(next).await?;
+        self.announce_members().await
+    }
+
+    /// Leaves the drives with nothing to replay.
+    ///
+    /// The old journal stays in force until all that is left of it has been copied to the other
+    /// half. From there it is destaged like any small write, by one engine that owns everything.
+    async fn replay(&self, old: &JournalState) -> Result<(), ArrayError> {
+        let (tables, mut replay) = (self.tables(), Replay::new(self.tables().layout.geometry));
+        for (lane, &tail) in old.tails.iter().enumerate() {
+            let ring = Ring::new(&tables.layout, old, lane);
+            replay.add_lane(
+                ring,
+                tail,
+                journal::scan(&self.members, &ring, &tables.layout.geometry, tail).await?,
+            );
+        }
+        if replay.has_unknown_loss && !self.home.options.accept_journal_loss {
+            return Err(ArrayError::Unavailable(
+                "acknowledged records in the journal have no copy left, and what they changed is unknown; bring back \
+                 any missing drive, or serve with --accept-journal-loss, after which some sectors read as they were before"
+                    .into(),
+            ));
+        } else if replay.dirty_pages() * 5 > index(tables.layout.geometry.journal_pages) {
+            return Err(ArrayError::Unavailable(
+                "too much of the journal is damaged; bring back any missing drive".into(),
+            ));
+        }
+        replay.update_map(tables);
+
+        self.start_engines(1, !old.second_half).await;
+        let engine = Engines::here().get(self.link)?;
+        replay.finish(&engine, tables).await?;
+        self.checkpoint(Reach::Destaged).await?;
+        if replay.dirty_pages() > 0 {
+            Engines::here().start_destaging(self.link);
+            self.checkpoint(Reach::All).await?;
+        }
+        self.remove_engines().await;
+        Ok(())
+    }
+
+    /// Starts an engine on each of the first `lanes` reactors, with a new and empty journal.
+    async fn start_engines(&self, lanes: usize, second_half: bool) -> JournalState {
+        // So that the members do not change between being listed and being told of changes.
+        let _turn = self.label_turn.acquire(1).await;
+        let journal =
+            JournalState { epoch: reactor::random(), second_half, tails: vec![Position(0); lanes] };
+        let (tables, options) = (self.tables().clone(), &self.home.options);
+        let usual = LEAST_CHECKSUM_PAGES
+            + index(tables.layout.geometry.extents / EXTENTS_PER_CHECKSUM_PAGE);
+        let blueprint = Blueprint {
+            link: self.link,
+            slots: SlotBitmap::of(&tables),
+            tables,
+            seats: self.seats(),
+            journal: journal.clone(),
+            checksum_pages: options.checksum_cache_bytes.map_or(usual, |bytes| bytes / PAGE_SIZE),
+            sabotage: options.sabotage,
+        };
+        let start = |lane| {
+            let blueprint = blueprint.clone();
+            reactor::call(
+                ReactorId(lane),
+                move || async move { drop(Engines::here().start(blueprint)) },
+            )
+        };
+        for started in (0..lanes).map(start).collect::<Vec<_>>() {
+            started.await;
+        }
+        self.journal.replace(journal.clone());
+        journal
+    }
+}

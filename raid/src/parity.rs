@@ -1,0 +1,97 @@
+//! XOR of pages, by the widest vectors that this processor has.
+//!
+//! There is one plain loop, compiled once for each instruction set. NEON needs no variant: every
+//! 64-bit ARM processor has it, so the portable code uses it.
+
+#![allow(unsafe_code)]
+
+use std::sync::LazyLock;
+
+use remora_reactor::{PAGE_SIZE, Page, PageMut};
+use smallvec::SmallVec;
+
+type Bytes = [u8; PAGE_SIZE];
+type Kernel = fn(&mut Bytes, &[&Bytes]);
+
+/// How much of each source is held in registers at a time.
+const BLOCK: usize = 256;
+
+/// Sets `result` to the XOR of `sources`.
+#[inline(always)]
+fn portable(result: &mut Bytes, sources: &[&Bytes]) {
+    for (block, result) in result.as_chunks_mut::<BLOCK>().0.iter_mut().enumerate() {
+        let mut sum = [0; BLOCK];
+        for source in sources {
+            let bytes = &source.as_chunks::<BLOCK>().0[block];
+            sum.iter_mut().zip(bytes).for_each(|(sum, byte)| *sum ^= byte);
+        }
+        *result = sum;
+    }
+}
+
+/// The kernels that can run here, the fastest first.
+fn kernels() -> Vec<(&'static str, Kernel)> {
+    let mut kernels: Vec<(&str, Kernel)> = Vec::new();
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx512f")]
+        fn avx512(result: &mut Bytes, sources: &[&Bytes]) {
+            portable(result, sources);
+        }
+        #[target_feature(enable = "avx2")]
+        fn avx2(result: &mut Bytes, sources: &[&Bytes]) {
+            portable(result, sources);
+        }
+        if is_x86_feature_detected!("avx512f") {
+            // SAFETY: the processor has just said that it has these instructions.
+            kernels.push(("avx512", |result, sources| unsafe { avx512(result, sources) }));
+        }
+        if is_x86_feature_detected!("avx2") {
+            // SAFETY: as above.
+            kernels.push(("avx2", |result, sources| unsafe { avx2(result, sources) }));
+        }
+    }
+    kernels.push(("portable", portable));
+    kernels
+}
+
+/// The XOR of `pages`.
+pub fn xor<'a>(pages: impl IntoIterator<Item = &'a Page>) -> Page {
+    static FASTEST: LazyLock<Kernel> = LazyLock::new(|| kernels()[0].1);
+    let pages: SmallVec<[&Page; 8]> =
+        pages.into_iter().filter(|page| !page.is_shared_zero()).collect();
+    match *pages {
+        [] => Page::zero(),
+        [only] => only.clone(),
+        _ => {
+            let sources: SmallVec<[&Bytes; 8]> = pages.iter().map(|page| &***page).collect();
+            let mut result = PageMut::recycled();
+            FASTEST(&mut result, &sources);
+            result.freeze()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kernel_agrees_with_a_byte_at_a_time() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for count in 0..=32 {
+            let pages: Vec<Bytes> =
+                (0..count).map(|_| std::array::from_fn(|_| random.u8(..))).collect();
+            let expected: Bytes =
+                std::array::from_fn(|at| pages.iter().fold(0, |sum, page| sum ^ page[at]));
+            for (name, kernel) in kernels() {
+                let mut result = [0xa5; PAGE_SIZE];
+                kernel(&mut result, &pages.iter().collect::<Vec<_>>());
+                assert!(result == expected, "{name} with {count} sources");
+            }
+            let shared: Vec<Page> =
+                pages.iter().map(|page| PageMut::copy_of(page).freeze()).collect();
+            assert!(*xor(shared.iter().chain([&Page::zero()])) == expected);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Which physical stripes are free. It follows from the map, so it is not kept on the drives.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::table::{Mapping, Tables};
+use crate::units::{Slot, Stripe};
+
+/// A bit for each slot, set if it is taken. All reactors share it.
+#[derive(Clone)]
+pub(crate) struct SlotBitmap(Arc<[AtomicU64]>);
+
+impl SlotBitmap {
+    /// Marks the slots that the map uses.
+    ///
+    /// Faults past the budget can leave two stripes at one slot. Both are then marked lost, or
+    /// rewriting one would hand out the other's slot.
+    pub(crate) fn of(tables: &Tables) -> Self {
+        let geometry = tables.layout.geometry;
+        let count = geometry.slots as usize;
+        let (mut taken, mut shared) = (vec![0u64; count.div_ceil(64)], Vec::new());
+        let slots = || {
+            (0..geometry.stripes())
+                .map(Stripe)
+                .filter_map(|stripe| Some((stripe, tables.mapping(stripe).slot()?)))
+        };
+        for (_, slot) in slots() {
+            let (word, bit) = place(slot);
+            if slot.0 >= geometry.slots || taken[word] & bit != 0 {
+                shared.push(slot);
+            } else {
+                taken[word] |= bit;
+            }
+        }
+        if !shared.is_empty() {
+            shared.sort();
+            for (stripe, _) in slots().filter(|(_, slot)| shared.binary_search(slot).is_ok()) {
+                tables.remap(stripe, Mapping::Lost);
+            }
+            return Self::of(tables);
+        }
+        if !count.is_multiple_of(64) {
+            taken[count / 64] |= u64::MAX << (count % 64);
+        }
+        Self(taken.into_iter().map(AtomicU64::new).collect())
+    }
+}
+
+fn place(slot: Slot) -> (usize, u64) {
+    (slot.0 as usize / 64, 1 << (slot.0 % 64))
+}
+
+/// One reactor's supply of free slots.
+///
+/// An overwrite takes one slot and gives one back, so it is served from a few that the reactor
+/// keeps to itself, and touches nothing shared.
+pub(crate) struct SlotSupply {
+    bitmap: SlotBitmap,
+    next_word: Cell<usize>,
+    kept: RefCell<Vec<Slot>>,
+    most_kept: usize,
+}
+
+impl SlotSupply {
+    pub(crate) fn new(bitmap: SlotBitmap, most_kept: usize) -> Self {
+        Self { bitmap, next_word: Cell::new(0), kept: RefCell::default(), most_kept }
+    }
+
+    /// A free slot. There is one as long as the reactors keep within the reserve.
+    pub(crate) fn take(&self) -> Slot {
+        if let Some(slot) = self.kept.borrow_mut().pop() {
+            return slot;
+        }
+        loop {
+            let word = self.next_word.get();
+            let claim = |bits: u64| (bits != u64::MAX).then(|| bits | (bits + 1));
+            match self.bitmap.0[word].fetch_update(Ordering::Acquire, Ordering::Relaxed, claim) {
+                Ok(bits) => {
+                    return Slot(
+                        u32::try_from(word * 64).expect("slots have 32 bits")
+                            + bits.trailing_ones(),
+                    );
+                }
+                Err(_) => self.next_word.set((word + 1) % self.bitmap.0.len()),
+            }
+        }
+    }
+
+    /// Frees a slot that no durable record maps any more.
+    pub(crate) fn give(&self, slot: Slot) {
+        let mut kept = self.kept.borrow_mut();
+        if kept.len() < self.most_kept {
+            return kept.push(slot);
+        }
+        let (word, bit) = place(slot);
+        let before = self.bitmap.0[word].fetch_and(!bit, Ordering::Release);
+        assert!(before & bit != 0, "{slot:?} was freed twice");
+        // Low slots first, so that files under the drives stay as sparse as they can.
+        self.next_word.set(self.next_word.get().min(word));
+    }
+}

@@ -1,0 +1,207 @@
+//! One reactor's cache of its extents' checksum pages.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeSet, VecDeque};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use remora_reactor::Pages;
+use remora_reactor::sync::Event;
+
+use super::copies::Depth;
+use super::{ENTRIES_PER_PAGE, TablePage, Tables, Version};
+use crate::error::BlockResult;
+use crate::integrity::Checksum;
+use crate::members::{Members, Writes};
+use crate::units::{Address, Extent, FixedMap, index};
+
+/// How many writes of checksum pages a checkpoint has under way. Few, so that hosts get between.
+const WRITES_AT_ONCE: usize = 16;
+
+/// The checksums of one extent. They stay in the cache for as long as anybody holds them.
+pub(crate) struct Checksums {
+    extent: Extent,
+    start: Address,
+    entries: [Cell<u32>; ENTRIES_PER_PAGE],
+    dirty: Cell<bool>,
+    recently_used: Cell<bool>,
+}
+
+impl Checksums {
+    /// Whether the page at `address` should have this checksum.
+    pub(crate) fn expects(&self, address: Address, checksum: Checksum) -> bool {
+        self.entry(address).get() == checksum.bound_to(address)
+    }
+
+    fn entry(&self, address: Address) -> &Cell<u32> {
+        &self.entries[index(address.0 - self.start.0)]
+    }
+}
+
+pub(crate) struct ChecksumCache {
+    tables: Arc<Tables>,
+    /// In pages. Dirty ones cannot leave, so writers must wait once there are this many.
+    budget: usize,
+    cached: RefCell<FixedMap<Extent, Rc<Checksums>>>,
+    /// The order in which eviction looks at them, sparing once each that was used.
+    clock: RefCell<VecDeque<Extent>>,
+    loading: RefCell<FixedMap<Extent, Event>>,
+    dirty: RefCell<BTreeSet<Extent>>,
+    /// How many a checkpoint has taken from `dirty` and not yet written.
+    saving: Cell<usize>,
+}
+
+/// Lets the others who want a page try again, however its load ends.
+struct Loading<'a>(&'a ChecksumCache, Extent);
+
+impl Drop for Loading<'_> {
+    fn drop(&mut self) {
+        self.0.loading.borrow_mut().remove(&self.1).inspect(|event| event.notify());
+    }
+}
+
+impl ChecksumCache {
+    pub(crate) fn new(tables: Arc<Tables>, budget: usize) -> Self {
+        let (cached, clock, loading, dirty, saving) = Default::default();
+        Self { tables, budget, cached, clock, loading, dirty, saving }
+    }
+
+    /// An extent's checksums, read from the drives if need be.
+    pub(crate) async fn get(
+        &self,
+        members: &Members,
+        extent: Extent,
+    ) -> BlockResult<Rc<Checksums>> {
+        loop {
+            if let Some(checksums) = self.cached.borrow().get(&extent) {
+                checksums.recently_used.set(true);
+                return Ok(checksums.clone());
+            }
+            let listener = self.loading.borrow().get(&extent).map(Event::listen);
+            match listener {
+                Some(listener) => listener.await,
+                // Boxed, so that a table page is not part of every read's future.
+                None => return Box::pin(self.load(members, extent)).await,
+            }
+        }
+    }
+
+    async fn load(&self, members: &Members, extent: Extent) -> BlockResult<Rc<Checksums>> {
+        self.loading.borrow_mut().insert(extent, Event::default());
+        let _loading = Loading(self, extent);
+        let loaded = self.tables.load(members, TablePage(extent.0), None, Depth::AsNeeded).await?;
+        let checksums = Rc::new(Checksums {
+            extent,
+            start: Address(extent.0 * self.tables.layout.geometry.extent_pages() as u64),
+            entries: loaded.entries.map(Cell::new),
+            dirty: Cell::new(false),
+            recently_used: Cell::new(false),
+        });
+        self.make_room();
+        self.cached.borrow_mut().insert(extent, checksums.clone());
+        self.clock.borrow_mut().push_back(extent);
+        if loaded.damaged {
+            self.mark_dirty(&checksums);
+        }
+        Ok(checksums)
+    }
+
+    /// Gives up after a few pages that cannot leave; a later load then evicts more.
+    fn make_room(&self) {
+        let (mut cached, mut clock) = (self.cached.borrow_mut(), self.clock.borrow_mut());
+        for _ in 0..32 {
+            let Some(extent) = clock.pop_front_if(|_| cached.len() >= self.budget) else { return };
+            let checksums = &cached[&extent];
+            if checksums.recently_used.take()
+                || checksums.dirty.get()
+                || Rc::strong_count(checksums) > 1
+            {
+                clock.push_back(extent);
+            } else {
+                cached.remove(&extent);
+            }
+        }
+    }
+
+    /// Sets the checksums of the pages from `first` on, whose extent the caller holds.
+    pub(crate) fn set(&self, extent: Extent, first: Address, values: &[Checksum]) {
+        let checksums = &self.cached.borrow()[&extent];
+        for (nth, checksum) in values.iter().enumerate() {
+            checksums.entry(first + nth).set(checksum.bound_to(first + nth));
+        }
+        self.mark_dirty(checksums);
+    }
+
+    /// Has the next checkpoint write the page.
+    pub(crate) fn mark_dirty(&self, checksums: &Checksums) {
+        if !checksums.dirty.replace(true) {
+            self.dirty.borrow_mut().insert(checksums.extent);
+        }
+    }
+
+    /// Checks every copy of the page, and has the next checkpoint mend a damaged one.
+    pub(crate) async fn scrub(&self, members: &Members, checksums: &Checksums) -> BlockResult<()> {
+        if checksums.dirty.get() {
+            return Ok(());
+        }
+        let loaded =
+            self.tables.load(members, TablePage(checksums.extent.0), None, Depth::All).await?;
+        if loaded.damaged || checksums.entries.iter().map(Cell::get).ne(loaded.entries) {
+            self.mark_dirty(checksums);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_dirty(&self) -> bool {
+        !self.dirty.borrow().is_empty()
+    }
+
+    pub(crate) fn wants_saving(&self) -> bool {
+        self.dirty.borrow().len() >= self.budget / 2
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.dirty.borrow().len() + self.saving.get() >= self.budget
+    }
+
+    /// Writes the dirty pages, without a flush.
+    pub(crate) async fn save(&self, members: &Members, version: Version) -> BlockResult<()> {
+        let dirty: Vec<Extent> = self.dirty.take().into_iter().collect();
+        self.saving.set(dirty.len());
+        let run_pages = self.tables.layout.geometry.run_pages;
+        let spans =
+            dirty.chunk_by(|extent, next| next.0 == extent.0 + 1 && next.0 % run_pages != 0);
+        let writes = stream::iter(spans).map(|span| self.save_span(members, span, version));
+        writes.buffered(WRITES_AT_ONCE).try_collect().await
+    }
+
+    async fn save_span(
+        &self,
+        members: &Members,
+        span: &[Extent],
+        version: Version,
+    ) -> BlockResult<()> {
+        // Held until written, or a page could be evicted and its old copy read back.
+        let held: Vec<_> = span.iter().map(|extent| self.cached.borrow()[extent].clone()).collect();
+        let encode = |checksums: &Rc<Checksums>| {
+            checksums.dirty.set(false);
+            self.tables.encode(
+                TablePage(checksums.extent.0),
+                version,
+                checksums.entries.iter().map(Cell::get),
+            )
+        };
+        let mut writes = Writes::default();
+        self.tables.write_run(
+            members,
+            &mut writes,
+            TablePage(span[0].0),
+            &held.iter().map(encode).collect::<Pages>(),
+        );
+        members.finish(writes).await?;
+        span.iter().for_each(|extent| self.tables.written(TablePage(extent.0), version));
+        self.saving.set(self.saving.get() - span.len());
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! Table pages on the drives: their encoding, and piecing one together from its copies.
+
+use remora_drives::Durability;
+use remora_reactor::block::SECTOR_SIZE;
+use remora_reactor::{PAGE_SIZE, Page, PageMut, crc32c};
+use serde::{Deserialize, Serialize};
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::{ENTRIES_PER_PAGE, Entries, LOST, TablePage, Tables};
+use crate::error::BlockResult;
+use crate::members::{Members, Writes};
+
+const SECTORS: usize = PAGE_SIZE / SECTOR_SIZE;
+const ENTRIES_PER_SECTOR: usize = ENTRIES_PER_PAGE / SECTORS;
+
+/// Which checkpoint wrote a table page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Version(pub(super) u32);
+
+impl Version {
+    /// The page was never written, and all its entries are zero.
+    pub(crate) const NEVER: Self = Self(0);
+    /// The directory sector that knew is lost, so no copy of the page can be trusted.
+    const UNKNOWN: Self = Self(LOST);
+
+    /// The version for a checkpoint that will be committed by the label of this sequence or later.
+    pub(crate) fn of(sequence: u64) -> Self {
+        Self(u32::try_from(sequence % u64::from(LOST - 1)).expect("less than a 32-bit number") + 1)
+    }
+
+    /// Later is fine too: a checkpoint was cut short, and the journal still has what it wrote.
+    fn satisfies(self, expected: Self) -> bool {
+        self.0.wrapping_sub(expected.0) < 1 << 31
+    }
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct Sector {
+    checksum: U32,
+    version: U32,
+    entries: [U32; ENTRIES_PER_SECTOR],
+}
+const _: () = assert!(size_of::<Sector>() == SECTOR_SIZE);
+
+/// A table page as its copies have it.
+pub(super) struct Loaded {
+    pub(super) entries: Entries,
+    /// A copy that was looked at was wrong, so the page should be written again.
+    pub(super) damaged: bool,
+}
+
+/// How many copies of a page to look at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    AsNeeded,
+    All,
+}
+
+impl Tables {
+    /// Ties a sector to its place and its array, so that a misdirected or left-over one fails.
+    fn checksum(&self, sector: &Sector, page: TablePage, nth: usize) -> u32 {
+        let mut place = [0; 24];
+        place[..16].copy_from_slice(self.array.as_bytes());
+        place[16..].copy_from_slice(&(page.0 * SECTORS as u64 + nth as u64).to_le_bytes());
+        crc32c(&sector.as_bytes()[4..]) ^ crc32c(&place)
+    }
+
+    /// Missing `entries` are zero.
+    pub(super) fn encode(
+        &self,
+        page: TablePage,
+        version: Version,
+        mut entries: impl Iterator<Item = u32>,
+    ) -> Page {
+        let mut bytes = PageMut::recycled();
+        let sectors =
+            <[Sector; SECTORS]>::mut_from_bytes(&mut *bytes).expect("the sizes are equal");
+        for (nth, sector) in sectors.iter_mut().enumerate() {
+            sector.version = version.0.into();
+            sector.entries.fill_with(|| entries.next().unwrap_or(0).into());
+            sector.checksum = self.checksum(sector, page, nth).into();
+        }
+        bytes.freeze()
+    }
+
+    /// Starts writing every copy of `pages`, which follow each other within one run.
+    pub(super) fn write_run(
+        &self,
+        members: &Members,
+        writes: &mut Writes,
+        first: TablePage,
+        pages: &[Page],
+    ) {
+        let (mirror, number) = self.layout.table_area(first);
+        for copy in 0..mirror.copies {
+            members.write(writes, mirror.locate(number, copy), pages, Durability::Volatile);
+        }
+    }
+
+    /// Takes each sector from the first copy that has it right. `first_copy` spares a read.
+    pub(super) async fn load(
+        &self,
+        members: &Members,
+        page: TablePage,
+        mut first_copy: Option<Page>,
+        depth: Depth,
+    ) -> BlockResult<Loaded> {
+        let expected = self.version(page);
+        let mut loaded = Loaded { entries: [LOST; ENTRIES_PER_PAGE], damaged: false };
+        match expected {
+            Version::NEVER => return Ok(Loaded { entries: [0; ENTRIES_PER_PAGE], damaged: false }),
+            Version::UNKNOWN => return Ok(loaded),
+            _ => {}
+        }
+        let (mirror, number) = self.layout.table_area(page);
+        let mut found = [false; SECTORS];
+        for copy in 0..mirror.copies {
+            let place = mirror.locate(number, copy);
+            if !members.is_readable(place.0) {
+                first_copy = None;
+                continue;
+            }
+            let bytes = match first_copy.take() {
+                Some(bytes) => Some(bytes),
+                None => members.read_page(place).await?,
+            };
+            let right = bytes.map_or(0, |bytes| {
+                self.take_sectors(&bytes, page, expected, &mut loaded.entries, &mut found)
+            });
+            loaded.damaged |= right < SECTORS;
+            if depth == Depth::AsNeeded && found == [true; SECTORS] {
+                break;
+            }
+        }
+        if found == [true; SECTORS] {
+            members.tally.repaired_metadata(u64::from(loaded.damaged));
+        } else {
+            // Left as it is, in case a drive that cannot read it now can later.
+            loaded.damaged = false;
+            members.tally.lost(1);
+        }
+        Ok(loaded)
+    }
+
+    /// Copies out the right sectors that were not yet `found`, and says how many are right.
+    fn take_sectors(
+        &self,
+        bytes: &Page,
+        page: TablePage,
+        expected: Version,
+        entries: &mut Entries,
+        found: &mut [bool; SECTORS],
+    ) -> usize {
+        let sectors = <[Sector; SECTORS]>::ref_from_bytes(&**bytes).expect("the sizes are equal");
+        let mut right = 0;
+        for (nth, (sector, entries)) in
+            sectors.iter().zip(entries.chunks_mut(ENTRIES_PER_SECTOR)).enumerate()
+        {
+            if sector.checksum.get() == self.checksum(sector, page, nth)
+                && Version(sector.version.get()).satisfies(expected)
+            {
+                right += 1;
+                if !std::mem::replace(&mut found[nth], true) {
+                    entries
+                        .iter_mut()
+                        .zip(&sector.entries)
+                        .for_each(|(entry, stored)| *entry = stored.get());
+                }
+            }
+        }
+        right
+    }
+}
