@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Appliance
+from harness import Appliance, Data
 
 
 @pytest.fixture
@@ -22,3 +22,12 @@ def appliance(folder: Path) -> Iterator[Appliance]:
     appliance = Appliance(folder)
     yield appliance
     appliance.close()
+
+
+@pytest.fixture
+def data(appliance: Appliance) -> Data:
+    """Starts the appliance, and writes to its volume."""
+    appliance.start()
+    data = Data(appliance)
+    data.write()
+    return data

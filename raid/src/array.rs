@@ -164,6 +164,11 @@ impl Array {
         status
     }
 
+    /// Whether it is in any state but [failed](ArrayState::Failed).
+    pub fn is_serving(&self) -> bool {
+        matches!(*self.0.state.borrow(), State::Serving(_))
+    }
+
     /// Its volumes. They stay while it is failed, and their requests fail meanwhile.
     pub fn exports(&self) -> Vec<Export> {
         self.0.home.exports.borrow().clone()

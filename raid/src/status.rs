@@ -28,6 +28,8 @@ pub struct ArrayStatus {
     pub chunk_bytes: u64,
     /// The data in a stripe.
     pub stripe_bytes: u64,
+    /// The unit in which volumes take space.
+    pub extent_bytes: u64,
     /// What volumes can add up to.
     pub capacity_bytes: u64,
     /// What is left of that.

@@ -69,6 +69,7 @@ pub(crate) fn describe(label: &Label) -> ArrayStatus {
         members: geometry.drives,
         chunk_bytes: geometry.stripe_bytes() / geometry.columns() as u64,
         stripe_bytes: geometry.stripe_bytes(),
+        extent_bytes: geometry.extent_bytes(),
         capacity_bytes: geometry.extents * geometry.extent_bytes(),
         free_bytes: label.free_extents() * geometry.extent_bytes(),
         drives,

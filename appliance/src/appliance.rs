@@ -1,0 +1,137 @@
+//! Starting and stopping the whole stack, from outside the reactors.
+
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use remora_drives::SystemOpener;
+use remora_reactor::{self as reactor, Handle, Idle, ReactorId, Runtime};
+
+use crate::config::{self, Config};
+use crate::control::requests::Accepted;
+use crate::error::{Result, failed_to};
+use crate::node::{self, Node, Ports};
+use crate::status::Status;
+
+/// A running appliance, without its control socket. Dropping it stops it cleanly.
+pub struct Appliance {
+    remote: Remote,
+    runtime: Option<Runtime>,
+}
+
+/// Reaches the node from threads that may block.
+#[derive(Clone)]
+pub(crate) struct Remote {
+    reactors: Handle,
+    /// The configuration that it started with. A reload holds the lock, so that an older reading
+    /// of the file never overtakes a newer one.
+    started: Arc<Mutex<Arc<Config>>>,
+}
+
+/// Formats the drives of every array that is not in memory, and returns those arrays' names.
+///
+/// Without `force`, a drive that holds anything is refused.
+pub fn create(config: &Config, force: bool) -> Result<Vec<String>> {
+    let mut created = Vec::new();
+    for array in config.arrays.iter().filter(|array| !array.is_in_memory()) {
+        let spec = node::spec(array);
+        let format =
+            move || async move { remora_raid::create(&SystemOpener::new(""), &spec, force).await };
+        with_drives(format)?.map_err(|error| {
+            let mut error = config.blame(&array.name, error.into());
+            if config.arrays.len() > 1 {
+                error.message += ". To format one array and spare the others, name it with --array";
+            }
+            error
+        })?;
+        created.push(array.name.value.clone());
+    }
+    Ok(created)
+}
+
+/// Runs `work` on a reactor of its own, and waits until the drives that it opened are shut down.
+pub(crate) fn with_drives<F: Future<Output: Send> + 'static>(
+    work: impl FnOnce() -> F + Send + 'static,
+) -> Result<F::Output> {
+    let runtime = Runtime::unpinned(1).map_err(failed_to("start a reactor"))?;
+    let outcome = runtime.handle().block_on(ReactorId::FIRST, work);
+    drop(runtime);
+    remora_drives::wait_until_closed();
+    Ok(outcome?)
+}
+
+impl Appliance {
+    /// Assembles and recovers the arrays, then opens the ports.
+    pub fn start(config: Config) -> Result<Self> {
+        Self::start_with(config, false)
+    }
+
+    pub(crate) fn start_with(config: Config, accept_journal_loss: bool) -> Result<Self> {
+        let config = Arc::new(config);
+        let ports = Ports::claim(&config)?;
+        let reserved_bytes = node::memory::reserve(&config)?;
+        let idle = match config.reactors.idle {
+            config::Idle::Sleep => Idle::Sleep,
+            config::Idle::Spin => Idle::Spin,
+        };
+        let runtime = Runtime::start(&config.cores(), idle).map_err(failed_to("start reactors"))?;
+        let started = Arc::new(Mutex::new(config.clone()));
+        let remote = Remote { reactors: runtime.handle().clone(), started };
+        let appliance = Self { remote, runtime: Some(runtime) };
+        let start = move || Node::start(config, ports, reserved_bytes, accept_journal_loss);
+        appliance.reactors().block_on(ReactorId::FIRST, start)??;
+        Ok(appliance)
+    }
+
+    /// Its reactors. On each of them, [`blocks`](crate::blocks) gives the volumes.
+    pub fn reactors(&self) -> &Handle {
+        &self.remote.reactors
+    }
+
+    /// How it is. This blocks, so never call it on a reactor.
+    pub fn status(&self) -> Result<Status> {
+        self.remote.status()
+    }
+
+    pub(crate) fn remote(&self) -> &Remote {
+        &self.remote
+    }
+}
+
+impl Drop for Appliance {
+    fn drop(&mut self) {
+        let _ = self.reactors().block_on(ReactorId::FIRST, || async {
+            if let Some(node) = reactor::try_local::<Node>() {
+                node.stop().await;
+            }
+        });
+        self.runtime = None;
+        remora_drives::wait_until_closed();
+    }
+}
+
+impl Remote {
+    pub fn on_node<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(Rc<Node>) -> T + Send + 'static,
+    ) -> Result<T> {
+        let node = || reactor::try_local().expect("the node has started");
+        Ok(self.reactors.block_on(ReactorId::FIRST, move || work(node()))?)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.on_node(async |node| node.status().await)
+    }
+
+    /// Reads the configuration again, and takes up all of its changes or none.
+    pub fn reload(&self) -> Result<Accepted> {
+        let started = self.started.lock().unwrap_or_else(PoisonError::into_inner);
+        let attempt = || {
+            let mut config = Config::load(&started.path)?;
+            config.check_reload(&started)?;
+            self.on_node(async |node| node.reconfigure(Arc::new(config)).await)?
+        };
+        attempt()
+            .inspect(|_| tracing::info!("reloaded the configuration"))
+            .inspect_err(|error: &crate::Error| tracing::error!(%error, "did not reload"))
+    }
+}

@@ -1,0 +1,278 @@
+//! The command line. The comments here are the text of `--help` and of the man pages.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::Size;
+use crate::control::requests::Range;
+
+const OVERVIEW: &str = "\
+Examples:
+  remora serve                   try it out, on files in ./remora-data
+  remora init                    write remora.yaml for this node's drives
+  remora create remora.yaml      format them
+  remora serve remora.yaml
+
+Exit status:
+  0  done
+  1  the system failed at something
+  2  bad arguments or a bad configuration
+  3  the appliance or the array is not available
+  4  no such volume, array or drive
+  5  refused, or no space
+  6  an array needs attention (`status --check`), or data is lost (`scrub --wait`)";
+
+/// One example on each line, as `--help` shows them.
+macro_rules! examples {
+    ($($line:literal),+ $(,)?) => { concat!("Examples:", $("\n  remora ", $line),+) };
+}
+
+/// Serve cached, checksummed RAID-5 volumes over NVMe/TCP and iSCSI
+#[derive(Parser)]
+#[command(name = "remora", version, after_help = OVERVIEW, disable_help_subcommand = true)]
+pub struct Arguments {
+    /// The control socket [default: ./remora.sock, or else /run/remora/remora.sock]
+    #[arg(long, global = true, env = "REMORA_SOCKET", hide_env_values = true, display_order = 100)]
+    pub socket: Option<PathBuf>,
+    /// Print the answer, or the error, as JSON
+    #[arg(long, global = true, display_order = 100)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Assemble, recover and serve, until SIGINT or SIGTERM
+    #[command(after_help = examples!("serve", "serve /etc/remora/remora.yaml"))]
+    Serve {
+        /// The configuration. Without one: a demonstration that keeps its data in ./remora-data
+        config: Option<PathBuf>,
+        /// Start an array whose journal is damaged beyond repair, giving up the writes that it held
+        #[arg(long)]
+        accept_journal_loss: bool,
+    },
+    /// Write a configuration for this node's free NVMe drives and its cores
+    #[command(after_help = examples!(
+        "init /etc/remora/remora.yaml",
+        "init --drive /dev/sdb --drive /dev/sdc --drive /dev/sdd",
+    ))]
+    Init {
+        /// The file to write, which must not exist; `-` prints it
+        #[arg(default_value = "remora.yaml")]
+        config: PathBuf,
+        /// Use this drive, and do not search
+        #[arg(long = "drive", value_name = "DRIVE")]
+        drives: Vec<String>,
+    },
+    /// Validate a configuration, and change nothing
+    #[command(after_help = examples!("check remora.yaml"))]
+    Check {
+        /// The configuration
+        config: PathBuf,
+    },
+    /// Format the drives of a configuration
+    #[command(after_help = examples!("create remora.yaml", "create remora.yaml --array second"))]
+    Create {
+        /// The configuration
+        config: PathBuf,
+        /// Format only this array
+        #[arg(long)]
+        array: Option<String>,
+        /// Destroy any array, file system or partition table that the drives hold
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show how things are, what is wrong and what to do next
+    #[command(after_help = examples!("status", "status --json | jq -r '.arrays[].state'"))]
+    Status {
+        /// Exit with status 6 if there is a problem
+        #[arg(long)]
+        check: bool,
+    },
+    /// Watch volumes, drives, cache and reactors live; q quits
+    #[command(after_help = examples!("top", "top --count 1 > snapshot.txt"))]
+    Top {
+        /// Stop after this many seconds
+        #[arg(long, short = 'n')]
+        count: Option<usize>,
+    },
+    /// Take up changes to the hosts and volumes in the configuration, as SIGHUP does
+    #[command(after_help = examples!("reload"))]
+    Reload,
+    /// Create, grow, delete and list volumes
+    #[command(subcommand, after_help = examples!("volume create logs --size 20GiB"))]
+    Volume(VolumeCommand),
+    /// Replace an array's drives, and hand NVMe drives to VFIO
+    #[command(subcommand, after_help = examples!("drive list", "drive add /dev/nvme5n1"))]
+    Drive(DriveCommand),
+    /// Check all data, parity and metadata, and repair what is wrong
+    #[command(after_help = examples!("scrub", "scrub --wait --array main"))]
+    Scrub {
+        /// Show progress until it ends, and exit with status 6 if something could not be repaired
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Limit the speed of rebuild and scrub, until the next start or reload
+    #[command(after_help = examples!("rate-limit 200MiB", "rate-limit none"))]
+    RateLimit {
+        /// Bytes a second, or `none`
+        #[arg(value_parser = parse_rate)]
+        rate: Rate,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Show what the cache has learnt of each volume, and what another size would hit
+    #[command(after_help = examples!("workload"))]
+    Workload,
+    /// Tell the cache what will be read next, in order
+    #[command(after_help = examples!("hint vol0", "hint vol0 1GiB+64MiB 0+1MiB"))]
+    Hint {
+        /// The volume
+        volume: String,
+        /// The ranges [default: the whole volume]
+        #[arg(value_name = "OFFSET+LENGTH", value_parser = parse_range)]
+        ranges: Vec<Range>,
+    },
+    /// Print a shell's completions
+    #[command(after_help = examples!("completions bash > ~/.local/share/bash-completion/completions/remora"))]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    #[command(after_help = examples!("man ~/.local/share/man/man1"))]
+    Man {
+        /// Where to put them
+        folder: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// List the volumes, with their NQNs and IQNs
+    #[command(after_help = examples!("volume list"))]
+    List,
+    /// Make a volume, which reads as zeros
+    #[command(after_help = examples!("volume create logs --size 20GiB --block-size 4096"))]
+    Create {
+        /// Letters, digits, `-`, `_` and `.`
+        name: String,
+        /// Such as 20GiB, 20G or 1.5TB
+        #[arg(long)]
+        size: Size,
+        /// 512 (the default) or 4096
+        #[arg(long)]
+        block_size: Option<u32>,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Grow a volume. Attached hosts are told
+    #[command(after_help = examples!("volume resize logs --size 40GiB"))]
+    Resize {
+        /// The volume
+        name: String,
+        /// Its new size
+        #[arg(long)]
+        size: Size,
+    },
+    /// Destroy a volume that is neither attached nor named in the configuration
+    #[command(after_help = examples!("volume delete logs", "volume delete logs --yes"))]
+    Delete {
+        /// The volume
+        name: String,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum DriveCommand {
+    /// Give an array a spare. If it lacks a member, the rebuild starts at once
+    #[command(after_help = examples!("drive add /dev/nvme5n1", "drive add vfio:0000:05:00.0"))]
+    Add {
+        /// A file, a block device, `vfio:ADDRESS` or `spdk:TRANSPORT-ID`
+        drive: String,
+        /// Destroy any array, file system or partition table that the drive holds
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Take a drive out of its array for good
+    #[command(after_help = examples!("drive fail /dev/nvme2n1"))]
+    Fail {
+        /// The drive, as `remora status` names it
+        drive: String,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// List this node's NVMe drives, and what uses them
+    #[command(after_help = examples!("drive list"))]
+    List,
+    /// Move an NVMe drive from the kernel to vfio-pci, until the next boot
+    #[command(after_help = examples!("drive bind 0000:01:00.0", "drive bind /dev/nvme1n1"))]
+    Bind {
+        /// A PCI address or a block device
+        drive: String,
+    },
+    /// Give an NVMe drive back to the kernel
+    #[command(after_help = examples!("drive unbind 0000:01:00.0"))]
+    Unbind {
+        /// A PCI address
+        drive: String,
+    },
+}
+
+#[derive(Args)]
+pub struct WhichArray {
+    /// The array, where there are several
+    #[arg(long)]
+    pub array: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rate(pub Option<Size>);
+
+fn parse_rate(text: &str) -> Result<Rate, crate::BadSize> {
+    match text {
+        "none" => Ok(Rate(None)),
+        _ => Ok(Rate(Some(text.trim_end_matches("/s").parse()?))),
+    }
+}
+
+fn parse_range(text: &str) -> Result<Range, String> {
+    let (offset, length) = text.split_once('+').ok_or("write OFFSET+LENGTH, as in 1GiB+64MiB")?;
+    let bytes = |text: &str| {
+        text.parse().map(|Size(bytes)| bytes).map_err(|why: crate::BadSize| why.to_string())
+    };
+    Ok(Range { offset: bytes(offset)?, length: bytes(length)? })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_and_each_of_them_parses() {
+        let mut commands = vec![Arguments::command()];
+        while let Some(command) = commands.pop() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let examples: Vec<_> =
+                help.lines().filter(|line| line.starts_with("  remora")).collect();
+            assert!(!examples.is_empty(), "{}", command.get_name());
+            for example in examples {
+                let line = example.trim().split("  ").next().unwrap().split(['|', '>']).next();
+                let parsed = Arguments::try_parse_from(line.unwrap().split_whitespace());
+                assert!(parsed.is_ok(), "{example}");
+            }
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
+}

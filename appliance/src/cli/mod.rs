@@ -1,0 +1,71 @@
+//! The commands.
+
+mod arguments;
+mod arrays;
+mod cache;
+mod demonstration;
+mod init;
+mod output;
+mod serve;
+mod setup;
+mod status;
+mod top;
+mod volumes;
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::control::Client;
+use crate::error::{Result, failed_to};
+use arguments::{Arguments, Command};
+use output::Output;
+
+/// Does what the `remora` program does with this command line, whose first word is its name.
+pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
+    let arguments = Arguments::parse_from(arguments);
+    let output = Output { json: arguments.json };
+    let Err(error) = dispatch(arguments, output) else { return ExitCode::SUCCESS };
+    // An unhealthy array has been printed already, and one JSON document is enough.
+    match output.json && error.code != crate::Code::Unhealthy {
+        true => output::print(&serde_json::json!({ "error": error }).to_string()),
+        false => output::remark(&format!("error: {error}")),
+    }
+    ExitCode::from(error.code.exit_status())
+}
+
+fn dispatch(Arguments { socket, command, .. }: Arguments, output: Output) -> Result<()> {
+    let client = &Client::new(socket.clone());
+    match command {
+        Command::Serve { config, accept_journal_loss } => {
+            serve::serve(config.as_deref(), socket, accept_journal_loss, output)
+        }
+        Command::Init { config, drives } => init::init(&config, &drives, output),
+        Command::Check { config } => setup::check(&config, socket, output),
+        Command::Create { config, array, force } => setup::create(&config, array, force, output),
+        Command::Reload => setup::reload(client, output),
+        Command::Status { check } => status::status(client, check, output),
+        Command::Top { count } => top::top(client, count, output),
+        Command::Volume(command) => volumes::run(client, command, output),
+        Command::Drive(command) => arrays::drive(client, command, output),
+        Command::Scrub { wait, which } => arrays::scrub(client, which.array, wait, output),
+        Command::RateLimit { rate, which } => arrays::rate_limit(client, which.array, rate, output),
+        Command::Workload => cache::workload(client, output),
+        Command::Hint { volume, ranges } => cache::hint(client, &volume, ranges, output),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "remora", &mut script);
+            output::print(&String::from_utf8_lossy(&script));
+            Ok(())
+        }
+        Command::Man { folder } => write_man_pages(&folder),
+    }
+}
+
+fn write_man_pages(folder: &Path) -> Result<()> {
+    std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(Arguments::command(), folder))
+        .map_err(failed_to(format!("write to {}", folder.display())))
+}

@@ -1,0 +1,56 @@
+//! `check`, `create` and `reload`: the commands that act on a configuration.
+
+use std::path::{Path, PathBuf};
+
+use super::output::{Output, remark};
+use crate::Config;
+use crate::config::{self, Array};
+use crate::control::requests::Accepted;
+use crate::control::{Client, socket};
+use crate::error::{Code, Result};
+use crate::ports::Port;
+
+pub fn check(path: &Path, socket: Option<PathBuf>, output: Output) -> Result<()> {
+    let config = Config::load(path)?;
+    crate::node::memory::pages_needed(&config)?;
+    let socket = socket.unwrap_or_else(|| config.control.socket.clone());
+    // The ports of an appliance that is running are rightly in use.
+    if socket::connect(&socket).is_err() {
+        config.listeners().try_for_each(|address| Port::probe(&config, address))?;
+    }
+    let drives = config.arrays.iter().flat_map(Array::drives_and_spares);
+    let absent = drives.filter(|drive| config::is_path(drive) && !Path::new(&drive.value).exists());
+    let absent =
+        absent.map(|drive| config.locate(drive, format!("{} does not exist", drive.value)));
+    let warnings = config.warnings.iter().cloned().chain(absent).collect();
+    show(&Accepted { warnings }, &format!("{} is valid.", path.display()), output);
+    Ok(())
+}
+
+pub fn reload(client: &Client, output: Output) -> Result<()> {
+    show(&client.call("POST", "reload", &())?, "Reloaded.", output);
+    Ok(())
+}
+
+fn show(accepted: &Accepted, verdict: &str, output: Output) {
+    output.show(accepted, |accepted| {
+        accepted.warnings.iter().for_each(|warning| remark(&format!("warning: {warning}")));
+        verdict.to_owned()
+    });
+}
+
+pub fn create(path: &Path, only: Option<String>, force: bool, output: Output) -> Result<()> {
+    let mut config = Config::load(path)?;
+    if let Some(name) = only {
+        config.arrays.value.retain(|array| array.name.value == name);
+        if config.arrays.is_empty() {
+            return Err(Code::NotFound.because(format!("{} has no array {name}", path.display())));
+        }
+    }
+    let created = crate::create(&config, force)?;
+    output.show(&serde_json::json!({ "created": created }), |_| match &created[..] {
+        [] => "There is nothing to format: arrays in memory start blank.".into(),
+        names => format!("Created {}. Next: remora serve {}", names.join(", "), path.display()),
+    });
+    Ok(())
+}

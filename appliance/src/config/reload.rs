@@ -1,0 +1,40 @@
+//! What may change while the appliance runs.
+
+use super::{Array, Config};
+use crate::error::{Code, Result};
+
+impl Config {
+    /// Checks that this can take over in an appliance that `started` with another configuration.
+    /// Warns of the changes that must wait for a restart.
+    pub(crate) fn check_reload(&mut self, started: &Self) -> Result<()> {
+        let is_open = self.hosts.is_none() && !self.allow_any_host.value;
+        if let Some(address) = started.exposed_listener().filter(|_| is_open) {
+            return Err(Code::Invalid.because(format!(
+                "{}: the appliance listens on {} until it restarts, so keep `hosts`, or set \
+                 `allow_any_host: true`",
+                self.path.display(),
+                address.value
+            )));
+        }
+        let arrays = self.arrays.iter().map(Array::fixed_part);
+        let sections = [
+            ("reactors", self.reactors == started.reactors),
+            ("arrays", arrays.eq(started.arrays.iter().map(Array::fixed_part))),
+            ("cache", self.cache == started.cache),
+            ("nvme", self.nvme == started.nvme),
+            ("iscsi", self.iscsi == started.iscsi),
+            ("control", self.control == started.control),
+        ];
+        for (section, _) in sections.into_iter().filter(|&(_, is_same)| !is_same) {
+            let path = self.path.display();
+            self.warnings.push(format!("{path}: the change to `{section}` waits for a restart"));
+        }
+        Ok(())
+    }
+}
+
+impl Array {
+    fn fixed_part(&self) -> impl PartialEq {
+        (&self.name, &self.drives, &self.spares, self.chunk_bytes())
+    }
+}

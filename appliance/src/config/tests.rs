@@ -1,0 +1,153 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use super::*;
+
+const ARRAY: &str = "arrays:\n  - name: main\n    drives: [a.img, b.img, c.img]\n";
+const HOST: &str = "hosts:\n  - name: db1\n    iqn: iqn.2000-01.test:db1\n";
+
+fn parse(rest: &str) -> Result<Config> {
+    Config::from_bytes(format!("{ARRAY}{rest}").as_bytes(), Path::new("/etc/x.yaml"))
+}
+
+#[track_caller]
+fn assert_refused(rest: &str, line: u64, advice: &str) {
+    let Error { code, message } = parse(rest).unwrap_err();
+    assert_eq!(code, Code::Invalid);
+    let is_located = message.starts_with(&format!("/etc/x.yaml:{line}: "));
+    assert!(is_located && message.contains(advice) && !message.contains('\n'), "{message}");
+}
+
+#[test]
+fn only_arrays_are_required_and_paths_start_at_the_file() {
+    let config = parse("").unwrap();
+    assert_eq!(config.arrays[0].drives[1].value, "/etc/b.img");
+    assert_eq!(config.control.socket, Path::new("/etc/remora.sock"));
+    assert_eq!(config.cache.size.value, Size(256 << 20));
+    assert!(config.nvme.is_none() && config.iscsi.is_none() && config.hosts.is_none());
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let text = format!("{ARRAY}# café\nvolumes:\n  - {{name: 007, size: 1 gib}}\n");
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let read = |bytes: &[u8]| format!("{:?}", Config::from_bytes(bytes, Path::new("/x")).unwrap());
+    let expected = read(text.as_bytes());
+    assert!(expected.contains("\"007\"") && expected.contains("1073741824"));
+    assert_eq!(read(marked.as_bytes()), expected);
+    for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+        assert_eq!(read(&marked.encode_utf16().flat_map(to_bytes).collect::<Vec<_>>()), expected);
+    }
+    let latin = Config::from_bytes(b"arrays:\n  - name: caf\xe9\n", Path::new("x")).unwrap_err();
+    assert!(latin.message.starts_with("x:2: this is not UTF-8"), "{latin}");
+}
+
+#[test]
+fn a_mistake_gets_its_line_and_its_fix() {
+    assert_refused("cashe:\n  size: 1G\n", 4, "did you mean `cache`?");
+    assert_refused("cache:\n  zebra: 1G\n", 5, "choose from size, policy");
+    assert_refused("cache:\n  policy: sark\n", 5, "did you mean `sarc`?");
+    assert_refused("cache:\n  size: 1G\n  size: 2G\n", 6, "`size` is given twice");
+    assert_refused("arrays: []\n", 4, "`arrays` is given twice");
+    assert_refused("cache:\n\tsize: 1G\n", 5, "a tab");
+    assert_refused("cache:\n\u{a0}\u{a0}size: 1G\n", 5, "non-breaking");
+    assert_refused("cache:\n  size: lots\n", 5, "such as 512MiB");
+    assert_refused("cache:\n  size: 256\n", 5, "too small");
+    assert_refused("reactors:\n  cores:\n    - 9999\n", 6, "core 9999 is not available");
+    assert_refused("nvme:\n  listen: 127.0.0.1:4420\n", 5, "expected a list");
+    assert_refused("nvme:\n  listen: [127.0.0.1]\n", 5, "and a port");
+    assert_refused("volumes:\n  - name: a\n", 5, "`size` is missing");
+    assert_refused("volumes:\n  - {name: a, size: 10}\n", 5, "give a unit");
+    assert_refused("volumes:\n  - {name: a/b, size: 1G}\n", 5, "is not a name");
+    assert_refused("volumes:\n  - {name: a, size: 1G, array: b}\n", 5, "choose from main");
+    assert_refused("volumes:\n  - {name: a, size: 1G, block_size: 1024}\n", 5, "512 or 4096");
+    assert_refused("    spares: [./b.img]\n", 4, "listed twice, first on line 3");
+    assert_refused("    chunk: 32KB\n", 4, "power of two");
+    assert_refused("  - {name: two, drives: [d, e]}\n", 4, "at least 3 drives");
+}
+
+#[test]
+fn equal_memory_drives_are_distinct() {
+    let config = parse("  - {name: m, drives: ['memory:1G', 'memory:1G', 'memory:1G']}\n").unwrap();
+    assert!(config.arrays[1].is_in_memory() && !config.arrays[0].is_in_memory());
+}
+
+#[test]
+fn only_loopback_is_open_to_anyone_unless_that_is_asked_for() {
+    for address in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
+        let listener = format!("iscsi:\n  listen: ['127.0.0.1:1', '{address}']\n");
+        assert_refused(&listener, 5, "allow_any_host");
+        parse(&format!("{listener}allow_any_host: true\n")).unwrap();
+        parse(&format!("{listener}{HOST}")).unwrap();
+    }
+    assert_refused(&format!("allow_any_host: true\n{HOST}"), 4, "contradicts");
+}
+
+#[test]
+fn an_emptied_section_opens_nothing() {
+    assert!(parse("hosts:\n#  - name: db1\n").unwrap().hosts.is_some_and(|hosts| hosts.is_empty()));
+    assert_refused(&format!("{HOST}    chap:\n"), 5, "`secret` or `secret_file`");
+}
+
+#[test]
+fn read_only_wins() {
+    let config = parse(&format!("{HOST}    volumes: [a, b]\n    read_only: [b, c]\n")).unwrap();
+    let hosts = config.hosts.unwrap();
+    let grants: Vec<_> = hosts[0].grants().map(|(name, only)| (name.as_str(), only)).collect();
+    assert_eq!(grants, [("a", false), ("b", true), ("c", true)]);
+}
+
+#[test]
+fn no_error_shows_a_secret() {
+    for section in [
+        "chap: hunter2",
+        "chap: [hunter2]",
+        "chap: {secret:hunter2}",
+        "chap: {secret hunter2}",
+        "chap: {secret=hunter2}",
+        "chap: {secret: abc,hunter2}",
+        "chap: {secret: *hunter2}",
+        "chap: {secret: !hunter2 }",
+        "chap: {secret: \"hunter2}",
+        "chap: {secret: [hunter2]}",
+        "chap: {secret: hunter2, secret: hunter2}",
+        "chap: {secret: hunter2, target_secret: hunter2}",
+        "chap: {secret_file: hunter2}",
+        "nqn: nqn.x\n    dhchap: {secret: 'DHHC-1:00:hunter2:'}",
+    ] {
+        let error = parse(&format!("{HOST}    {section}\n")).unwrap_err();
+        assert!(!error.message.contains("hunter"), "{section}: {error}");
+    }
+    let config = parse(&format!("{HOST}    chap: {{secret: hunter2}}\n")).unwrap();
+    assert!(!format!("{config:?}").contains("hunter"));
+}
+
+#[test]
+fn a_secret_that_everyone_can_read_gets_a_warning() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("db1.secret");
+    fs::write(&file, "\u{feff}a-long-enough-secret\r\n").unwrap();
+    let text = format!("{ARRAY}{HOST}    chap: {{secret_file: db1.secret}}\n");
+    for (mode, warnings) in [(0o644, 1), (0o640, 0)] {
+        fs::set_permissions(&file, fs::Permissions::from_mode(mode)).unwrap();
+        let config = Config::from_yaml(&text, folder.path()).unwrap();
+        assert_eq!(config.warnings.len(), warnings);
+        let chap = config.hosts.unwrap().remove(0).iscsi_secrets.unwrap();
+        assert_eq!(chap.host.user, "iqn.2000-01.test:db1");
+        assert_eq!(chap.host.secret, b"a-long-enough-secret");
+    }
+}
+
+#[test]
+fn input_past_the_limits_is_refused() {
+    let refusal = |rest: &str| parse(rest).unwrap_err().message;
+    assert!(refusal(&"#".repeat(MAX_FILE_BYTES)).contains("larger than"));
+    assert!(Config::load(Path::new("/dev/zero")).unwrap_err().message.contains("larger than"));
+    refusal(&format!("volumes: {}", "[".repeat(100_000)));
+    let volumes = |count| (0..count).map(|n| format!("- {{name: v{n}, size: 1M}}\n"));
+    parse(&format!("volumes:\n{}", volumes(MAX_VOLUMES).collect::<String>())).unwrap();
+    let too_many = format!("volumes:\n{}", volumes(MAX_VOLUMES + 1).collect::<String>());
+    assert!(refusal(&too_many).contains("at most 1024 volumes"));
+    let many = format!("{HOST}    volumes: &all [{}]\n", "v,".repeat(10_000));
+    assert!(refusal(&(many + &"  - {name: h, volumes: *all}\n".repeat(100))).contains("too many"));
+}

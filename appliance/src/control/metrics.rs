@@ -1,0 +1,260 @@
+//! The status in Prometheus's text format. docs/operations.md lists the metrics.
+
+use std::fmt::{Display, Write};
+use std::time::Duration;
+
+use remora_drives::LATENCY_BOUNDS;
+use remora_raid::{ArrayState, ArrayStatus, DriveState, DriveStatus, Progress};
+use remora_reactor::PAGE_BYTES;
+
+use crate::status::{CacheStatus, Latency, Status, VolumeStatus, word};
+
+/// A sample's labels, as they stand between its braces.
+#[derive(Clone, Default)]
+struct Labels(String);
+
+impl Labels {
+    fn of(name: &str, value: impl Display) -> Self {
+        Self::default().and(name, value)
+    }
+
+    fn and(&self, name: &str, value: impl Display) -> Self {
+        let value =
+            value.to_string().replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+        let comma = if self.0.is_empty() { "" } else { "," };
+        Self(format!("{}{comma}{name}=\"{value}\"", self.0))
+    }
+}
+
+/// Things to be measured, each with its labels.
+type Rows<T> = [(Labels, T)];
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// A counter if its name ends in `_total`, and otherwise a gauge.
+    fn family<T, V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        rows: &Rows<T>,
+        value: impl Fn(&T) -> V,
+    ) {
+        self.heading(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
+        for (labels, row) in rows {
+            self.sample(name, labels, value(row));
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display + Copy) {
+        self.family(name, help, &[(Labels::default(), ())], |()| value);
+    }
+
+    /// One sample for each value of one label.
+    fn split(&mut self, name: &str, help: &str, label: &str, values: &[(&str, u64)]) {
+        let rows: Vec<_> =
+            values.iter().map(|&(key, value)| (Labels::of(label, key), value)).collect();
+        self.family(name, help, &rows, |&value| value);
+    }
+
+    fn histogram<T>(
+        &mut self,
+        name: &str,
+        help: &str,
+        rows: &Rows<T>,
+        times: impl Fn(&T) -> Latency,
+    ) {
+        self.heading(name, help, "histogram");
+        let bucket = format!("{name}_bucket");
+        for (labels, row) in rows {
+            let Latency { count, sum_seconds, buckets } = times(row);
+            for (bound, within) in buckets {
+                self.sample(&bucket, &labels.and("le", bound), within);
+            }
+            self.sample(&bucket, &labels.and("le", "+Inf"), count);
+            self.sample(&format!("{name}_sum"), labels, sum_seconds);
+            self.sample(&format!("{name}_count"), labels, count);
+        }
+    }
+
+    fn heading(&mut self, name: &str, help: &str, kind: &str) {
+        let _ = writeln!(self.0, "# HELP remora_{name} {help}\n# TYPE remora_{name} {kind}");
+    }
+
+    fn sample(&mut self, name: &str, Labels(labels): &Labels, value: impl Display) {
+        let _ = match labels.is_empty() {
+            true => writeln!(self.0, "remora_{name} {value}"),
+            false => writeln!(self.0, "remora_{name}{{{labels}}} {value}"),
+        };
+    }
+}
+
+/// For each row, the parts of it that `parts` gives, told apart by one more label.
+fn divide<T, U, P>(rows: &Rows<T>, label: &str, parts: impl Fn(&T) -> P) -> Vec<(Labels, U)>
+where
+    P: IntoIterator<Item = (String, U)>,
+{
+    let divided = rows.iter().flat_map(|(labels, row)| {
+        parts(row).into_iter().map(move |(key, part)| (labels.and(label, key), part))
+    });
+    divided.collect()
+}
+
+pub fn render(status: &Status) -> String {
+    let mut page = Page::default();
+    node(&mut page, status);
+    volumes(&mut page, &status.volumes);
+    cache(&mut page, &status.cache);
+    let rows: Vec<_> = status.arrays.iter().map(|it| (Labels::of("array", &it.name), it)).collect();
+    arrays(&mut page, &rows);
+    sweeps(&mut page, &rows);
+    drives(&mut page, &divide(&rows, "drive", |&array| distinct_drives(array)));
+    page.0
+}
+
+fn node(page: &mut Page, status: &Status) {
+    let release = [(Labels::of("version", &status.version), 1)];
+    page.family("build_info", "The release that is running.", &release, |&one| one);
+    page.single("uptime_seconds", "Time since the start.", status.uptime_seconds);
+    page.single("problems", "What `remora status` lists as problems.", status.problems.len());
+    page.single("memory_reserved_bytes", "Set aside for data.", status.memory.reserved_bytes);
+    page.single("memory_overdraft_bytes", "Needed beyond that.", status.memory.overdraft_bytes);
+    let rows: Vec<_> = status.reactors.iter().map(|it| (Labels::of("core", it.core), it)).collect();
+    let help = "Time spent on work. Its rate is the reactor's busy share.";
+    page.family("reactor_busy_seconds_total", help, &rows, |it| it.busy_seconds);
+}
+
+fn volumes(page: &mut Page, volumes: &[VolumeStatus]) {
+    let labels =
+        |volume: &VolumeStatus| Labels::of("array", &volume.array).and("volume", &volume.name);
+    let rows: &Vec<_> = &volumes.iter().map(|volume| (labels(volume), volume)).collect();
+    page.family("volume_size_bytes", "The volume's size.", rows, |it| it.size_bytes);
+    page.family("volume_hosts", "Hosts that have it attached.", rows, |it| it.hosts.len());
+    page.family("volume_read_misses_total", "Reads that missed.", rows, |it| it.read_misses);
+    page.family("volume_medium_errors_total", "Requests that met lost data.", rows, |it| {
+        it.medium_errors
+    });
+    let rows = &divide(rows, "operation", |&it| {
+        [("read".into(), &it.reads), ("write".into(), &it.writes)]
+    });
+    page.family("volume_requests_total", "Hosts' requests.", rows, |it| it.count);
+    page.family("volume_transferred_bytes_total", "What they carried.", rows, |it| it.bytes);
+    let help = "How long they took in cache and array.";
+    page.histogram("volume_request_duration_seconds", help, rows, |it| it.latency.clone());
+}
+
+fn cache(page: &mut Page, cache: &CacheStatus) {
+    page.single("cache_read_hits_total", "Reads that started no drive read.", cache.read_hits);
+    page.single("cache_read_misses_total", "Reads that started one.", cache.read_misses);
+    page.single("cache_capacity_bytes", "The most that it holds.", cache.capacity_bytes);
+    let lists = [
+        ("random", cache.random_bytes),
+        ("sequential", cache.sequential_bytes),
+        ("hinted", cache.hinted_bytes),
+        ("spent", cache.spent_bytes),
+    ];
+    page.split("cache_list_bytes", "The size of each list.", "list", &lists);
+    let help = "The size that SARC is steering the sequential list to.";
+    page.single("cache_desired_sequential_bytes", help, cache.desired_sequential_bytes);
+    page.single("cache_evicted_bytes_total", "Evicted for room.", cache.evicted_pages * PAGE_BYTES);
+    let (staging, ahead) = (cache.staging, cache.staging.read_ahead);
+    let in_bytes = |(key, pages)| (key, pages * PAGE_BYTES);
+    let reasons = [
+        ("demand", staging.demand_pages),
+        ("hint", staging.hinted_pages),
+        ("read_ahead", ahead.pages),
+        ("rest_of_track", staging.widened.pages),
+    ];
+    page.split("cache_staged_bytes_total", "Read from arrays.", "reason", &reasons.map(in_bytes));
+    let outcomes = [("used", ahead.used_pages), ("wasted", ahead.wasted_pages)].map(in_bytes);
+    page.split("cache_read_ahead_bytes_total", "What became of read-ahead.", "outcome", &outcomes);
+}
+
+fn arrays(page: &mut Page, rows: &Rows<&ArrayStatus>) {
+    use ArrayState::{Degraded, Failed, Healthy, Rebuilding};
+    let states = divide(rows, "state", |array| {
+        [Healthy, Degraded, Rebuilding, Failed].map(|state| (word(state), state == array.state))
+    });
+    page.family("array_state", "1 for the state that the array is in.", &states, |&it| {
+        u8::from(it)
+    });
+    page.family("array_capacity_bytes", "What volumes can add up to.", rows, |it| {
+        it.capacity_bytes
+    });
+    page.family("array_free_bytes", "What is left of that.", rows, |it| it.free_bytes);
+    page.family("array_mapped_bytes", "Stripes that hold data.", rows, |it| it.mapped_bytes);
+    page.family("array_journal_fill_ratio", "The fullest journal lane.", rows, |it| {
+        it.journal_fill
+    });
+    let repairs = divide(rows, "kind", |array| {
+        [
+            ("data".into(), array.repairs.data_pages),
+            ("metadata".into(), array.repairs.metadata_pages),
+        ]
+    });
+    let help = "Pages that failed their checksum or could not be read, and were repaired.";
+    page.family("array_repaired_pages_total", help, &repairs, |&pages| pages);
+    let help = "Times that a page was met which could not be repaired.";
+    page.family("array_unrepairable_pages_total", help, rows, |it| it.repairs.unrepairable_pages);
+}
+
+fn sweeps(page: &mut Page, rows: &Rows<&ArrayStatus>) {
+    let running: &Vec<(_, Progress)> = &divide(rows, "sweep", |array| {
+        let both = [("rebuild", array.rebuild), ("scrub", array.scrub)].into_iter();
+        both.filter_map(|(what, progress)| Some((what.into(), progress?)))
+    });
+    page.family("array_sweep_progress_ratio", "How far a rebuild or a scrub is.", running, |it| {
+        it.done_bytes as f64 / it.total_bytes.max(1) as f64
+    });
+    page.family("array_sweep_remaining_seconds", "Its time left, or NaN.", running, |it| {
+        it.seconds_left.map_or(f64::NAN, |seconds| seconds as f64)
+    });
+    page.family(
+        "array_last_scrub_timestamp_seconds",
+        "When a scrub last ended, or 0.",
+        rows,
+        |it| it.last_scrub.map_or(0, |scrub| scrub.finished_at),
+    );
+}
+
+/// A drive that has left may have had the path that another has now. Those in use come first.
+fn distinct_drives(array: &ArrayStatus) -> Vec<(String, &DriveStatus)> {
+    let mut drives: Vec<_> = array.drives.iter().map(|drive| (drive.name.clone(), drive)).collect();
+    drives.sort_by_key(|(name, drive)| (name.clone(), drive.size_bytes.is_none()));
+    drives.dedup_by(|later, earlier| later.0 == earlier.0);
+    drives
+}
+
+fn drives(page: &mut Page, rows: &Rows<&DriveStatus>) {
+    use DriveState::{Absent, Active, Failed, Rebuilding, Spare};
+    let states = divide(rows, "state", |drive| {
+        [Active, Rebuilding, Spare, Absent, Failed].map(|state| (word(state), state == drive.state))
+    });
+    page.family("drive_state", "1 for the state that the drive is in.", &states, |&it| {
+        u8::from(it)
+    });
+    let traffic = &divide(rows, "operation", |it| {
+        [
+            ("read".into(), (it.reads, it.bytes_read)),
+            ("write".into(), (it.writes, it.bytes_written)),
+        ]
+    });
+    page.family("drive_commands_total", "Commands sent to the drive.", traffic, |it| it.0);
+    page.family("drive_transferred_bytes_total", "What they carried.", traffic, |it| it.1);
+    page.family("drive_errors_total", "Commands that failed.", rows, |it| it.errors);
+    page.family("drive_repaired_pages_total", "Pages that it had wrong.", rows, |it| {
+        it.repaired_pages
+    });
+    page.histogram("drive_command_duration_seconds", "How long commands took.", rows, |it| {
+        let sum = Duration::from_secs_f64(it.latency_seconds);
+        Latency::new(LATENCY_BOUNDS, it.latency_buckets.clone(), sum)
+    });
+    let healths =
+        rows.iter().filter_map(|(labels, it)| Some((labels.clone(), it.health.as_ref()?)));
+    let healths: &Vec<_> = &healths.collect();
+    page.family("drive_smart_warnings", "Its critical warnings.", healths, |it| it.warnings.len());
+    page.family("drive_endurance_used_ratio", "Its rated life that is spent.", healths, |it| {
+        f64::from(it.endurance_used_percent) / 100.0
+    });
+}

@@ -1,0 +1,10 @@
+//! The control API and the metrics, over HTTP. None of it runs on a reactor.
+
+pub mod api;
+mod client;
+pub mod http;
+mod metrics;
+pub mod requests;
+pub mod socket;
+
+pub use client::Client;

@@ -1,0 +1,69 @@
+//! The control socket's file.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use crate::error::{Code, Result, failed_to};
+use crate::ports::retry_while_in_use;
+
+/// Removes the socket when it is dropped.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// Listens at `path`, for its owner and group alone. A socket that a kill left behind is replaced.
+pub fn listen(path: &Path) -> Result<(UnixListener, SocketFile)> {
+    let shown = path.display();
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.file_type().is_socket()) {
+        let why = format!("{shown} exists and is not a socket: change `control.socket`");
+        return Err(Code::Refused.because(why));
+    }
+    let attempt = || {
+        if connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
+            fs::remove_file(path)?;
+        }
+        with_short_path(path, bind)
+    };
+    match retry_while_in_use(attempt) {
+        Ok(listener) => Ok((listener, SocketFile(path.to_owned()))),
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(Code::Refused.because(
+            format!("{shown} is in use by another remora, which is already running: stop it first"),
+        )),
+        Err(error) => Err(failed_to(format!("make the control socket {shown}"))(error)),
+    }
+}
+
+pub fn connect(path: &Path) -> io::Result<UnixStream> {
+    with_short_path(path, |path| UnixStream::connect(path))
+}
+
+/// Nobody can connect before `listen`, so there is no moment at which the mode is too wide.
+fn bind(path: &Path) -> io::Result<UnixListener> {
+    let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
+    let socket = rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?;
+    rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    rustix::net::listen(&socket, 128)?;
+    Ok(socket.into())
+}
+
+/// A socket's address holds 107 bytes, so a deep folder is reached through a descriptor.
+fn with_short_path<T>(path: &Path, action: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    match (path.parent(), path.file_name()) {
+        (Some(folder), Some(name)) if path.as_os_str().len() > 107 => {
+            let folder = File::open(folder)?;
+            action(&Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name))
+        }
+        _ => action(path),
+    }
+}

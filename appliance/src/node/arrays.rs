@@ -1,0 +1,185 @@
+//! Arrays: starting and stopping them, their drives, and their scrubs.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU64;
+use std::rc::Rc;
+use std::time::Duration;
+
+use remora_drives::SystemOpener;
+use remora_raid::{Array, ArraySpec, ArrayStatus, Options};
+use remora_reactor as reactor;
+use time::UtcDateTime;
+
+use super::Node;
+use crate::Size;
+use crate::config::{self, At, Config, Schedule};
+use crate::control::requests::{AddDrive, FailDrive, RateLimit, Scrub};
+use crate::error::{Code, Result};
+
+/// The wall clock can be set, so a long wait is made of short ones.
+const LONGEST_NAP: Duration = Duration::from_secs(60);
+
+pub fn spec(array: &config::Array) -> ArraySpec {
+    let plain = |names: &[At<String>]| names.iter().map(|name| name.value.clone()).collect();
+    ArraySpec {
+        name: array.name.value.clone(),
+        drives: plain(&array.drives),
+        spares: plain(&array.spares),
+        chunk_bytes: array.chunk_bytes(),
+    }
+}
+
+pub async fn start_all(config: &Config, accept_journal_loss: bool) -> Result<Vec<(String, Array)>> {
+    let opener = Rc::new(SystemOpener::new(""));
+    let mut options = Options::default();
+    options.accept_journal_loss = accept_journal_loss;
+    let mut arrays = Vec::new();
+    for array in config.arrays.iter() {
+        let start = async {
+            if array.is_in_memory() {
+                remora_raid::create(&*opener, &spec(array), false).await?;
+            }
+            Array::start(opener.clone(), spec(array), options.clone()).await
+        };
+        match start.await {
+            Ok(started) => arrays.push((array.name.value.clone(), started)),
+            Err(error) => {
+                stop_all(&arrays).await;
+                return Err(config.blame(&array.name, error.into()));
+            }
+        }
+    }
+    Ok(arrays)
+}
+
+pub async fn stop_all(arrays: &[(String, Array)]) {
+    for (name, array) in arrays {
+        if let Err(error) = array.stop().await {
+            tracing::warn!(array = name, %error, "the next start will recover the array");
+        }
+    }
+}
+
+/// What an array has left for volumes, while changes to them are planned.
+pub struct Room(ArrayStatus);
+
+impl Room {
+    /// Takes what it needs for a volume to grow from one size to another.
+    pub fn take(&mut self, had_bytes: u64, size_bytes: u64) -> Result<()> {
+        let ArrayStatus { name, extent_bytes, free_bytes, .. } = &mut self.0;
+        let most = had_bytes.next_multiple_of(*extent_bytes) + *free_bytes;
+        if size_bytes > most {
+            return Err(Code::NoSpace.because(format!(
+                "array {name} has room for this volume to be {}MiB at most",
+                most >> 20
+            )));
+        }
+        *free_bytes = most - size_bytes.next_multiple_of(*extent_bytes);
+        Ok(())
+    }
+}
+
+impl Node {
+    /// The named array, or the only one.
+    pub(super) fn array(&self, name: Option<&str>) -> Result<(&str, &Array)> {
+        let names = || self.arrays.iter().map(|(name, _)| &**name).collect::<Vec<_>>().join(", ");
+        let found = match (name, &self.arrays[..]) {
+            (None, [only]) => only,
+            (None, _) => {
+                let why = format!("there are several arrays: choose from {} with --array", names());
+                return Err(Code::Invalid.because(why));
+            }
+            (Some(name), arrays) => {
+                arrays.iter().find(|array| array.0 == name).ok_or_else(|| {
+                    Code::NotFound
+                        .because(format!("no array {name:?} is running: there is {}", names()))
+                })?
+            }
+        };
+        Ok((&found.0, &found.1))
+    }
+
+    /// The room in each array that is serving.
+    pub(super) async fn rooms(&self) -> BTreeMap<&str, Room> {
+        let mut rooms = BTreeMap::new();
+        for (name, array) in self.arrays.iter().filter(|(_, array)| array.is_serving()) {
+            rooms.insert(name.as_str(), Room(array.status().await));
+        }
+        rooms
+    }
+
+    pub async fn add_drive(&self, request: AddDrive) -> Result<ArrayStatus> {
+        let (name, array) = self.array(request.array.as_deref())?;
+        if config::is_path(&request.drive) && !request.drive.starts_with('/') {
+            return Err(Code::Invalid.because("give the drive's whole path, from /"));
+        }
+        array.add_drive(&request.drive, request.force).await?;
+        tracing::info!(array = name, drive = request.drive, "added a drive");
+        Ok(array.status().await)
+    }
+
+    pub async fn fail_drive(&self, request: FailDrive) -> Result<ArrayStatus> {
+        let holder = match request.array {
+            None => self.holder_of(&request.drive).await,
+            named => named,
+        };
+        let array = self.array(holder.as_deref())?.1;
+        array.fail_drive(&request.drive).await?;
+        Ok(array.status().await)
+    }
+
+    async fn holder_of(&self, drive: &str) -> Option<String> {
+        let is_named =
+            |it: &remora_raid::DriveStatus| it.name == drive || it.id.to_string() == drive;
+        let mut arrays = self.array_statuses().await;
+        arrays.retain(|array| array.drives.iter().any(is_named));
+        arrays.pop().filter(|_| arrays.is_empty()).map(|array| array.name)
+    }
+
+    pub(super) async fn array_statuses(&self) -> Vec<ArrayStatus> {
+        let mut statuses = Vec::new();
+        for (_, array) in &self.arrays {
+            statuses.push(array.status().await);
+        }
+        statuses
+    }
+
+    pub async fn scrub(&self, request: Scrub) -> Result<ArrayStatus> {
+        let array = self.array(request.array.as_deref())?.1;
+        array.start_scrub().await?;
+        Ok(array.status().await)
+    }
+
+    pub fn set_rate_limit(&self, request: RateLimit) -> Result<RateLimit> {
+        let (name, array) = self.array(request.array.as_deref())?;
+        if let Some(rate) = request.bytes_per_second {
+            config::check_rate(Size(rate)).map_err(|why| Code::Invalid.because(why))?;
+        }
+        array.set_rate_limit(request.bytes_per_second.and_then(NonZeroU64::new));
+        Ok(RateLimit { array: Some(name.to_owned()), ..request })
+    }
+
+    pub(super) fn apply_array_settings(&self, config: &Config) {
+        let mut timers = Vec::new();
+        for settings in config.arrays.iter() {
+            let Ok((name, array)) = self.array(Some(&settings.name)) else { continue };
+            array.set_rate_limit(settings.rate_limit.as_ref().and_then(|it| NonZeroU64::new(it.0)));
+            let scrubs = settings.scrub.map(|it| scrub_on(it, name.to_owned(), array.clone()));
+            timers.extend(scrubs.map(reactor::spawn));
+        }
+        self.scrub_timers.replace(timers);
+    }
+}
+
+async fn scrub_on(schedule: Schedule, name: String, array: Array) {
+    loop {
+        let due = schedule.next_after(UtcDateTime::now());
+        while let Ok(left) = Duration::try_from(due - UtcDateTime::now()) {
+            reactor::sleep(left.min(LONGEST_NAP)).await;
+        }
+        match array.start_scrub().await {
+            Ok(()) => tracing::info!(array = name, "started the scheduled scrub"),
+            Err(error) => tracing::warn!(array = name, %error, "missed the scheduled scrub"),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The memory for data, which is fixed at the start.
+
+use std::fs;
+use std::path::Path;
+
+use remora_reactor::{PAGE_BYTES, page};
+
+use super::protocols;
+use crate::error::{Code, Result, failed_to};
+use crate::{Config, Size};
+
+/// The pages that a configuration needs. Refuses one that the kernel would kill us for.
+pub fn pages_needed(config: &Config) -> Result<usize> {
+    let reactors = config.cores().len();
+    let for_arrays = config.arrays.len() * remora_raid::pages_needed(reactors);
+    let for_protocols = reactors * protocols::pages_per_reactor(config);
+    let for_cache = super::cache_config(config).page_budget(reactors);
+    let pages = for_cache.saturating_add(for_arrays + for_protocols);
+    let needed = Size((pages as u64).saturating_mul(PAGE_BYTES));
+    match limit_bytes().map(Size) {
+        Some(limit) if needed > limit => {
+            let why = format!(
+                "the cache and the buffers need {needed} of memory, and this process can have \
+                 {limit}: lower `cache.size`"
+            );
+            Err(config.blame(&config.cache.size, Code::Invalid.because(why)))
+        }
+        _ => Ok(pages),
+    }
+}
+
+/// Sets the pages aside, and returns their bytes.
+pub fn reserve(config: &Config) -> Result<u64> {
+    let pages = pages_needed(config)?;
+    let bytes = pages as u64 * PAGE_BYTES;
+    page::reserve(pages).map_err(failed_to(format!("reserve {} of memory", Size(bytes))))?;
+    Ok(bytes)
+}
+
+/// The most memory that this process could have.
+pub fn limit_bytes() -> Option<u64> {
+    installed_bytes().into_iter().chain(cgroup_limit()).min()
+}
+
+fn installed_bytes() -> Option<u64> {
+    let text = fs::read_to_string("/proc/meminfo").ok()?;
+    let total = text.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
+    Some(total.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+}
+
+/// The tightest `memory.max` of our control group and those above it.
+fn cgroup_limit() -> Option<u64> {
+    let text = fs::read_to_string("/proc/self/cgroup").ok()?;
+    let group = text.lines().find_map(|line| line.strip_prefix("0::/"))?;
+    let limit = |group: &Path| {
+        let file = Path::new("/sys/fs/cgroup").join(group).join("memory.max");
+        fs::read_to_string(file).ok()?.trim().parse().ok()
+    };
+    Path::new(group).ancestors().filter_map(limit).min()
+}

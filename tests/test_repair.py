@@ -1,0 +1,89 @@
+"""The commands that keep an array whole: `drive add`, `drive fail`, `scrub` and `rate-limit`."""
+
+import json
+import os
+import pty
+import subprocess
+from datetime import UTC, datetime, timedelta
+
+from harness import MIB, Data, wait_until
+
+
+def rot(data, offset, drives):
+    """Damages each of `drives` at the place where one of them holds the volume's page."""
+    needle = bytes(data.expected[offset : offset + 4096])
+    place = max(drive.read_bytes().rfind(needle) for drive in data.appliance.drives)
+    assert place > 0
+    for drive in drives:
+        with open(drive, "r+b") as file:
+            file.seek(place)
+            file.write(os.urandom(4096))
+
+
+def test_a_drive_added_at_run_time_is_rebuilt_onto_and_found_again(appliance, data):
+    appliance.command("drive", "fail", "d1.img")
+    appliance.blank_drive("new.img")
+    for _ in range(2):
+        appliance.command("drive", "add", "new.img")
+    appliance.wait_for_state("healthy")
+    appliance.kill()
+    appliance.drives[0].unlink()
+    appliance.start()
+    assert appliance.array()["state"] == "degraded"
+    data.check()
+
+
+def test_a_rebuild_onto_a_spare_keeps_to_its_limit_and_resumes_after_a_kill(appliance):
+    array = appliance.config["arrays"][0]
+    array.update(spares=[appliance.blank_drive("spare.img").name], rate_limit="256KiB")
+    appliance.start()
+    data = Data(appliance, size=32 * MIB)
+    data.write()
+    appliance.command("drive", "fail", "d2.img")
+    appliance.wait_for_state("rebuilding")
+    appliance.restart()
+    data.write()
+    assert appliance.array()["state"] == "rebuilding"
+    assert "%" in appliance.command("status").stdout
+    appliance.command("rate-limit", "none")
+    appliance.wait_for_state("healthy", timeout=20)
+    appliance.command("drive", "fail", "d0.img")
+    appliance.restart()
+    data.check()
+
+
+def test_a_scrub_fails_only_if_it_cannot_repair(appliance, data):
+    appliance.stop()
+    rot(data, MIB, appliance.drives[:1])
+    appliance.start()
+    appliance.command("scrub", "--wait")
+    repairs = appliance.array()["repairs"]
+    assert repairs["repaired_pages"] >= 1 and repairs["lost_pages"] == 0
+    assert appliance.array()["state"] == "healthy"
+    data.check()
+
+    appliance.stop()
+    rot(data, 2 * MIB, appliance.drives[:3])
+    appliance.start()
+    outcome = appliance.command("scrub", "--wait", "--json", check=False)
+    assert outcome.returncode == 6 and json.loads(outcome.stdout)["name"] == "main"
+    data.write()
+    appliance.command("scrub", "--wait")
+
+
+def test_a_scrub_shows_a_bar_on_a_terminal(appliance, data):
+    appliance.command("rate-limit", "4MiB")
+    ours, theirs = pty.openpty()
+    command = [appliance.program, "--socket", appliance.socket, "scrub", "--wait"]
+    subprocess.run(command, stderr=theirs, env={"TERM": "xterm"}, timeout=60, check=True)
+    shown = os.read(ours, 65536).decode()
+    assert "%" in shown and "░" in shown
+
+
+def test_a_scrub_starts_on_its_schedule(appliance, data):
+    assert appliance.array()["scrub"] is None
+    soon = datetime.now(UTC) + timedelta(seconds=4)
+    appliance.config["arrays"][0]["scrub"] = f"{soon:%A %H:%M:%S}"
+    appliance.reload()
+    wait_until(lambda: appliance.array()["scrub"], "the scrub")
+    assert datetime.now(UTC) >= soon.replace(microsecond=0)

@@ -1,0 +1,127 @@
+"""The life of the process: starting, stopping, and what it refuses."""
+
+import json
+import os
+import signal
+import socket
+import stat
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from harness import Data, Guest, binary, host_tool, run, wait_until
+
+
+def test_the_demonstration_attaches_as_it_says_and_keeps_its_data(folder):
+    Guest(folder).run("scripts/demonstration.sh", binary())
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_it_cleanly(appliance, data, how):
+    appliance.stop(how)
+    assert not appliance.socket.exists()
+    assert "level=warn" not in appliance.log() and "level=error" not in appliance.log()
+    assert appliance.command("status", check=False).returncode == 3
+    appliance.start()
+    data.check()
+
+
+def test_the_number_of_reactors_may_change_after_a_kill(appliance, data):
+    appliance.config["reactors"]["cores"][1:] = []
+    appliance.restart()
+    data.check()
+    assert appliance.status()["memory"]["overdraft_bytes"] == 0
+
+
+def test_memory_drives_need_no_create(appliance):
+    appliance.config["arrays"][0]["drives"] = ["memory:256MiB"] * 3
+    appliance.launch(appliance.program, "serve", appliance.write_config())
+    data = Data(appliance)
+    data.write()
+    data.check()
+
+
+def test_a_second_process_is_refused(appliance, data):
+    same = appliance.command("serve", appliance.config_path, check=False)
+    assert same.returncode == 5 and "another remora" in same.stderr
+    other = appliance.folder / "other.yaml"
+    config = {"arrays": appliance.config["arrays"], "control": {"socket": "other.sock"}}
+    other.write_text(json.dumps(config))
+    refusal = run([appliance.program, "serve", other], check=False)
+    assert refusal.returncode == 5 and "in use" in refusal.stderr
+    data.check()
+
+
+def test_a_port_in_use_is_named_with_its_line(appliance):
+    path = appliance.write_config()
+    address = f"127.0.0.1:{appliance.iscsi_port}"
+    line = next(at for at, text in enumerate(path.read_text().splitlines(), 1) if address in text)
+    with socket.create_server(("127.0.0.1", appliance.iscsi_port)):
+        for command in ("check", "serve"):
+            refusal = appliance.command(command, path, check=False)
+            assert refusal.returncode == 5
+            assert refusal.stderr.startswith(f"error: {path}:{line}: {address} is in use")
+    appliance.start()
+    appliance.command("check", path)
+
+
+def test_a_cache_larger_than_memory_is_refused(appliance):
+    appliance.config["cache"]["size"] = "1PiB"
+    for command in ("check", "serve"):
+        refusal = appliance.command(command, appliance.write_config(), check=False)
+        assert refusal.returncode == 2 and "lower `cache.size`" in refusal.stderr
+
+
+def test_systemd_is_told_once_the_ports_are_open(appliance, monkeypatch):
+    appliance.create()
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(appliance.folder / "notify"))
+        systemd.settimeout(60)
+        monkeypatch.setenv("NOTIFY_SOCKET", systemd.getsockname())
+        appliance.start()
+        assert systemd.recv(100) == b"READY=1\n"
+        appliance.stop()
+        assert systemd.recv(100) == b"STOPPING=1\n"
+
+
+def test_only_owner_and_group_may_open_the_socket_however_deep_it_lies(appliance):
+    deep = appliance.folder / ("deep" * 40)
+    deep.mkdir()
+    appliance.start()
+    assert stat.S_IMODE(appliance.socket.stat().st_mode) == 0o660
+    (deep / "remora.sock").symlink_to(appliance.socket)
+    run([appliance.program, "--socket", deep / "remora.sock", "status"])
+
+
+def test_idle_with_a_host_connected_it_uses_under_two_percent_of_a_core(appliance, data):
+    def cpu_seconds():
+        fields = Path(f"/proc/{appliance.process.pid}/stat").read_text().split()
+        return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+    with ThreadPoolExecutor() as pool:
+        host = pool.submit(
+            host_tool, "qemu-io", "-f", "raw", "-c", "sleep 7000", appliance.iscsi_url()
+        )
+        wait_until(lambda: appliance.volume()["hosts"], "the host")
+        time.sleep(2)
+        before = cpu_seconds()
+        time.sleep(4)
+        used = cpu_seconds() - before
+        host.result()
+    assert used < 0.02 * 4
+
+
+def test_init_writes_a_configuration_that_serves(appliance):
+    named = [f"--drive={drive.name}" for drive in appliance.drives]
+    appliance.command("init", *named)
+    assert appliance.command("init", *named, check=False).returncode == 5
+    text = appliance.config_path.read_text()
+    for usual in ("4420", "3260", "9420"):
+        text = text.replace(f"127.0.0.1:{usual}", "127.0.0.1:0")
+    appliance.config_path.write_text(text)
+    appliance.command("check", "remora.yaml")
+    appliance.command("create", "remora.yaml")
+    appliance.launch(appliance.program, "serve", "remora.yaml")
+    assert appliance.array()["state"] == "healthy" and appliance.volume()["size_bytes"] > 0
