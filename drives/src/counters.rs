@@ -3,6 +3,8 @@
 use std::ops::AddAssign;
 use std::time::Duration;
 
+use crate::queue::Command;
+
 /// The upper bounds of [`QueueCounters::latency_buckets`].
 pub const LATENCY_BOUNDS: [Duration; 10] = {
     let mut bounds = [Duration::ZERO; 10];
@@ -42,6 +44,21 @@ impl QueueCounters {
     /// Commands of every kind.
     pub fn operations(&self) -> u64 {
         self.reads + self.writes + self.flushes + self.discards
+    }
+
+    pub(crate) fn record_start(&mut self, command: &Command<'_>) {
+        match command {
+            Command::Read { count, .. } => {
+                self.reads += 1;
+                self.pages_read += *count as u64;
+            }
+            Command::Write { pages, .. } => {
+                self.writes += 1;
+                self.pages_written += pages.len() as u64;
+            }
+            Command::Flush => self.flushes += 1,
+            Command::Discard(_) => self.discards += 1,
+        }
     }
 
     pub(crate) fn record_end(&mut self, latency: Duration, failed: bool) {

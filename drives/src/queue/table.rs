@@ -70,19 +70,7 @@ impl Ticket {
 impl Table {
     pub fn begin(self: &Rc<Self>, command: &Command<'_>) -> Ticket {
         let state = &mut *self.state.borrow_mut();
-        let counters = &mut state.counters;
-        match command {
-            Command::Read { count, .. } => {
-                counters.reads += 1;
-                counters.pages_read += *count as u64;
-            }
-            Command::Write { pages, .. } => {
-                counters.writes += 1;
-                counters.pages_written += pages.len() as u64;
-            }
-            Command::Flush => counters.flushes += 1,
-            Command::Discard(_) => counters.discards += 1,
-        }
+        state.counters.record_start(command);
         state.serial += 1;
         self.running.set(self.running.get() + 1);
         let serial = state.serial;

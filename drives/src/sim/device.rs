@@ -11,7 +11,7 @@ use remora_reactor::{PAGE_SIZE, Pages};
 use super::medium::{Medium, Tearing};
 use crate::claim::Holder;
 use crate::queue::{Command, Outcome};
-use crate::{DriveError, Durability};
+use crate::{DriveError, Durability, QueueCounters};
 
 /// A way for one command to go wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,30 +50,6 @@ pub struct Injected {
     pub landed: Option<Range<u64>>,
 }
 
-/// The commands that a simulated drive has been given.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counts {
-    /// Reads.
-    pub reads: u64,
-    /// Writes.
-    pub writes: u64,
-    /// Flushes.
-    pub flushes: u64,
-    /// Discards.
-    pub discards: u64,
-    /// Pages in the reads.
-    pub pages_read: u64,
-    /// Pages in the writes.
-    pub pages_written: u64,
-}
-
-impl Counts {
-    /// Commands of every kind.
-    pub fn operations(&self) -> u64 {
-        self.reads + self.writes + self.flushes + self.discards
-    }
-}
-
 enum InFlight {
     Read(Range<u64>),
     Write { first_page: u64, pages: Pages, durability: Durability },
@@ -96,7 +72,7 @@ pub(super) struct Device {
     pub rates: FaultRates,
     pub planned: Vec<Fault>,
     pub injected: Vec<Injected>,
-    pub counts: Counts,
+    pub counts: QueueCounters,
     pub read_log: Option<Vec<Range<u64>>>,
     /// While stalled, the commands that are due.
     stalled: Option<Vec<Waker>>,
@@ -120,7 +96,7 @@ impl Device {
             rates: FaultRates::default(),
             planned: Vec::new(),
             injected: Vec::new(),
-            counts: Counts::default(),
+            counts: QueueCounters::default(),
             read_log: None,
             stalled: None,
             in_flight: BTreeMap::new(),
@@ -133,29 +109,20 @@ impl Device {
         if session != self.session {
             return None;
         }
+        self.counts.record_start(&command);
         let in_flight = match command {
             Command::Read { first_page, count } => {
                 let pages = first_page..first_page + count as u64;
-                self.counts.reads += 1;
-                self.counts.pages_read += count as u64;
                 if let Some(log) = &mut self.read_log {
                     log.push(pages.clone());
                 }
                 InFlight::Read(pages)
             }
             Command::Write { first_page, pages, durability } => {
-                self.counts.writes += 1;
-                self.counts.pages_written += pages.len() as u64;
                 InFlight::Write { first_page, pages: pages.into(), durability }
             }
-            Command::Flush => {
-                self.counts.flushes += 1;
-                InFlight::Flush { clock: self.medium.clock() }
-            }
-            Command::Discard(pages) => {
-                self.counts.discards += 1;
-                InFlight::Discard(pages)
-            }
+            Command::Flush => InFlight::Flush { clock: self.medium.clock() },
+            Command::Discard(pages) => InFlight::Discard(pages),
         };
         let serial = self.counts.operations();
         self.in_flight.insert(serial, in_flight);

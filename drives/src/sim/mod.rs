@@ -13,10 +13,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use device::Device;
-pub use device::{Counts, Fault, FaultRates, Injected};
+pub use device::{Fault, FaultRates, Injected};
 use medium::Medium;
 use remora_reactor::{LocalFuture, PAGE_SIZE, Page};
 
+pub use crate::QueueCounters as Counts;
 use crate::claim::Claim;
 use crate::error::Problem;
 use crate::queue::{Channel, Command, Ticket};
@@ -207,9 +208,9 @@ impl SimDrive {
         self.device().medium.restore(&snapshot.0);
     }
 
-    /// The commands that it has been given.
+    /// The commands that it has been given, on all queues. Their ends are not counted.
     pub fn counts(&self) -> Counts {
-        self.device().counts
+        self.device().counts.clone()
     }
 
     /// Starts or stops noting where reads go.
