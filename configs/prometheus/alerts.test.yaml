@@ -1,0 +1,56 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+tests:
+  - name: an array loses a drive, rebuilds, and is healthy again
+    interval: 1m
+    input_series:
+      - {series: 'remora_array_state{array="main",state="healthy"}', values: 1 0 0 0 1}
+      - {series: 'remora_array_state{array="main",state="degraded"}', values: 0 1 0 0 0}
+      - {series: 'remora_array_state{array="main",state="rebuilding"}', values: 0 0 1 1 0}
+      - {series: 'remora_array_state{array="main",state="failed"}', values: 0 0 0 0 0}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: RemoraArrayDegraded}
+      - eval_time: 2m
+        alertname: RemoraArrayDegraded
+        exp_alerts:
+          - exp_labels: {array: main, severity: warning}
+            exp_annotations: {summary: "Array main cannot lose another drive. See `remora status`."}
+      - {eval_time: 2m, alertname: RemoraArrayFailed}
+      - {eval_time: 4m, alertname: RemoraArrayDegraded}
+
+  - name: repairs are reported for an hour, those from before the first scrape too
+    interval: 1m
+    input_series:
+      - {series: 'remora_array_repaired_pages_total{array="main",kind="data"}', values: 0+0x99 3+0x99}
+      - {series: 'remora_array_repaired_pages_total{array="main",kind="metadata"}', values: 1+0x199}
+      - {series: remora_uptime_seconds, values: 0+60x199}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: RemoraChecksumErrors
+        exp_alerts:
+          - exp_labels: {array: main, kind: metadata, severity: warning}
+            exp_annotations: {summary: "Array main repaired damaged metadata. Run `remora scrub`."}
+      - {eval_time: 90m, alertname: RemoraChecksumErrors}
+      - eval_time: 110m
+        alertname: RemoraChecksumErrors
+        exp_alerts:
+          - exp_labels: {array: main, kind: data, severity: warning}
+            exp_annotations: {summary: "Array main repaired damaged data. Run `remora scrub`."}
+      - {eval_time: 170m, alertname: RemoraChecksumErrors}
+
+  - name: the worst day
+    interval: 1m
+    input_series:
+      - {series: 'remora_array_state{array="main",state="failed"}', values: 0 1 1}
+      - {series: 'remora_array_unrepairable_pages_total{array="main"}', values: 0 2 2}
+      - {series: 'remora_drive_smart_warnings{drive="d0"}', values: 0 1 1}
+      - {series: 'up{job="remora"}', values: 1 0 0}
+    promql_expr_test:
+      - {expr: count(ALERTS), eval_time: 0m}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples:
+          - {labels: '{alertname="RemoraArrayFailed"}', value: 1}
+          - {labels: '{alertname="RemoraDataLost"}', value: 1}
+          - {labels: '{alertname="RemoraDriveWarning"}', value: 1}
+          - {labels: '{alertname="RemoraDown"}', value: 1}

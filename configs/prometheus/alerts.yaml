@@ -1,0 +1,47 @@
+# Alert rules for Remora. Add this file to `rule_files` in prometheus.yml.
+groups:
+  - name: remora
+    rules:
+      - alert: RemoraArrayFailed
+        expr: remora_array_state{state="failed"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Array {{ $labels.array }} serves nothing. `remora status` says what it needs."
+
+      - alert: RemoraArrayDegraded
+        # Summed, so that the start of a rebuild does not restart the wait.
+        expr: sum without (state) (remora_array_state{state=~"degraded|rebuilding"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Array {{ $labels.array }} cannot lose another drive. See `remora status`."
+
+      - alert: RemoraChecksumErrors
+        # The second half catches what recovery repaired before the first scrape.
+        expr: >
+          increase(remora_array_repaired_pages_total[1h]) > 0
+          or (remora_array_repaired_pages_total > 0 and ignoring (array, kind) remora_uptime_seconds < 3600)
+        labels: {severity: warning}
+        annotations:
+          summary: "Array {{ $labels.array }} repaired damaged {{ $labels.kind }}. Run `remora scrub`."
+
+      - alert: RemoraDataLost
+        expr: >
+          increase(remora_array_unrepairable_pages_total[1h]) > 0
+          or (remora_array_unrepairable_pages_total > 0 and ignoring (array) remora_uptime_seconds < 3600)
+        labels: {severity: critical}
+        annotations:
+          summary: "Array {{ $labels.array }} has pages beyond repair. Restore them from a backup."
+
+      - alert: RemoraDriveWarning
+        expr: remora_drive_smart_warnings > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Drive {{ $labels.drive }} has a SMART warning. Replace it."
+
+      - alert: RemoraDown
+        expr: up{job="remora"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Remora on {{ $labels.instance }} does not answer."
