@@ -75,7 +75,7 @@ impl Node {
         let pages = read.pages.clone().map(|page| self.shard.peek(slot, page).cloned()).collect();
         let waiter = Waiter { from, piece, pages, flights: 0, error: None, missed: false };
         let waiter = self.waiters.insert(waiter);
-        let verdict = self.record(&read);
+        let verdict = self.record(&Read { waits: true, ..read.clone() });
         self.stage(waiter, &read, verdict.staged);
         self.join_flights(waiter, &read);
         if self.waiters[waiter].missed && !verdict.hinted {

@@ -4,13 +4,18 @@ use std::sync::Arc;
 
 use remora_reactor::ReactorId;
 
+use super::TRACK_PAGES;
 use super::aggregator::{Aggregator, Evidence};
+use super::marginal::Return;
 
 /// Above this ratio, a hit at the bottom of SEQ is enough to make it grow.
 pub const LARGE_RATIO: f64 = 20.0;
 
 /// A shard publishes its evidence once in this many evictions.
 const PUBLISH_EVERY: u32 = 32;
+
+/// If damped, SEQ may grow this much for each sequential miss.
+const CREDIT_PER_MISS_PAGES: f64 = 64.0;
 
 pub struct Balance {
     capacity_pages: u64,
@@ -19,6 +24,12 @@ pub struct Balance {
     /// From -1 to 1: how fast SEQ should shrink or grow.
     adapt: f64,
     desired_pages: f64,
+    /// Keeps a fast scan from swinging the desired size far past what it needs.
+    damped: bool,
+    /// If damped, the growth that sequential misses have earned.
+    credit_pages: f64,
+    /// Pages evicted since the last hit at the bottom of RANDOM.
+    random_idle_pages: u64,
     shard: ReactorId,
     aggregator: Arc<Aggregator>,
     unpublished: Evidence,
@@ -26,12 +37,20 @@ pub struct Balance {
 }
 
 impl Balance {
-    pub fn new(capacity_pages: u64, shard: ReactorId, aggregator: Arc<Aggregator>) -> Self {
+    pub fn new(
+        capacity_pages: u64,
+        damped: bool,
+        shard: ReactorId,
+        aggregator: Arc<Aggregator>,
+    ) -> Self {
         Self {
             capacity_pages,
             sequential_misses: 0,
             adapt: 0.0,
             desired_pages: 0.0,
+            damped,
+            credit_pages: 0.0,
+            random_idle_pages: 0,
             shard,
             aggregator,
             unpublished: Evidence::default(),
@@ -61,12 +80,22 @@ impl Balance {
     pub fn sequential_miss(&mut self) {
         self.sequential_misses += 1;
         self.unpublished.sequential_misses += 1;
+        self.credit_pages =
+            (self.credit_pages + CREDIT_PER_MISS_PAGES).min(self.bottom_pages().max(64) as f64);
     }
 
-    pub fn random_bottom_hit(&mut self, sequential_pages: u64) {
-        self.adapt = (self.ratio(sequential_pages) - 1.0).clamp(-1.0, 1.0);
-        self.sequential_misses = 0;
-        self.unpublished.random_bottom_hits += 1;
+    pub fn random_bottom_hits(&mut self, hits: u64, sequential_pages: u64) {
+        self.adapt = (self.ratio(sequential_pages) / hits as f64 - 1.0).clamp(-1.0, 1.0);
+        (self.sequential_misses, self.random_idle_pages) = (0, 0);
+        self.unpublished.random_bottom_hits += hits;
+    }
+
+    /// Grows SEQ for a track that it has had to fetch again, if the bottom of RANDOM has earned
+    /// nothing meanwhile. Read-ahead hides such a track from the count of misses.
+    pub fn sequential_return(&mut self, found: &Return) {
+        if self.random_idle_pages > found.beyond_pages {
+            self.desired_pages += (2 * TRACK_PAGES * found.weight) as f64;
+        }
     }
 
     pub fn sequential_bottom_hit(&mut self, sequential_pages: u64) {
@@ -87,9 +116,16 @@ impl Balance {
             }
             self.adapt = self.aggregator.adapt();
         }
-        self.desired_pages = if self.desired_pages > 0.0 {
-            let moved = self.desired_pages + self.adapt * freed_pages as f64 / 2.0;
-            moved.clamp(0.0, self.capacity_pages as f64)
+        self.random_idle_pages += freed_pages;
+        let step = self.adapt * freed_pages as f64 / 2.0;
+        self.desired_pages = if self.damped {
+            let step = step.min(self.credit_pages);
+            self.credit_pages -= step.max(0.0);
+            // Below its bottom SEQ is ruled by age, and a wish far above its size is stale.
+            let most = sequential_pages + self.bottom_pages();
+            (self.desired_pages + step).min(most as f64).max(self.bottom_pages() as f64)
+        } else if self.desired_pages > 0.0 {
+            (self.desired_pages + step).clamp(0.0, self.capacity_pages as f64)
         } else {
             sequential_pages as f64
         };

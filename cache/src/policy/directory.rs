@@ -5,6 +5,7 @@
 
 use std::ops;
 
+use super::huge_pages;
 use super::segments::Segments;
 use super::track::{Index, Key, ListId, Mask, NONE, Track, count};
 
@@ -22,7 +23,7 @@ pub struct Directory {
     tracks: Vec<Track>,
     /// Unused entries of `tracks`, linked by `chain`.
     free: Index,
-    buckets: Box<[Index]>,
+    buckets: Vec<Index>,
     lists: [List; 4],
     /// Advances whenever a track goes to the top of a list.
     clock: u32,
@@ -32,12 +33,15 @@ impl Directory {
     /// Room for a track a page, which is what random reads of single pages need.
     pub fn new(capacity_pages: u64) -> Self {
         let most = usize::try_from(capacity_pages).expect("a cache fits in memory");
+        let bucket_count = most.next_power_of_two().max(16);
+        let mut buckets = huge_pages::table(bucket_count);
+        buckets.resize(bucket_count, NONE);
         let list = |_| List { newest: NONE, oldest: NONE, pages: 0, segments: Segments::default() };
         Self {
             // A request is admitted before others are evicted for it.
-            tracks: Vec::with_capacity(most + most / 16 + 8),
+            tracks: huge_pages::table(most + most / 16 + 8),
             free: NONE,
-            buckets: vec![NONE; most.next_power_of_two().max(16)].into(),
+            buckets,
             lists: ListId::ALL.map(list),
             clock: 0,
         }

@@ -1,8 +1,9 @@
 //! Valuing the lists, and choosing what leaves.
 
+use super::marginal::Return;
 use super::read::Survey;
 use super::streams::ESTABLISHED_STEPS;
-use super::track::{Flag, Index, ListId, NONE, Track, count, tracks};
+use super::track::{Flag, Index, Key, ListId, Mask, NONE, Track, count, tracks};
 use super::{Read, Shard};
 use crate::Policy;
 
@@ -22,7 +23,7 @@ impl Shard {
         }
         match list {
             ListId::Random if self.is_at_bottom(track) => {
-                self.balance.random_bottom_hit(sequential_pages);
+                self.balance.random_bottom_hits(1, sequential_pages);
             }
             ListId::Sequential if self.is_at_bottom(track) => {
                 self.balance.sequential_bottom_hit(sequential_pages);
@@ -36,12 +37,28 @@ impl Shard {
             let missing = mask & !self.directory.get(key).map_or(0, |track| track.held);
             (missing != 0).then_some((key, missing))
         });
-        let ghost = missing.and_then(|(key, mask)| self.marginal.miss(key, mask));
-        // A RANDOM list that is too short for its working set may see no hit at all.
-        if let Some((ListId::Random, _)) = ghost
+        let found = missing.and_then(|(key, mask)| self.marginal.miss(key, mask));
+        match found.filter(|_| self.is_adaptive()) {
+            // A RANDOM list that is too short for its working set may see no hit at all.
+            Some(Return { list: ListId::Random, beyond_pages, weight })
+                if beyond_pages < self.capacity_pages / 8 =>
+            {
+                self.balance.random_bottom_hits(weight, sequential_pages);
+            }
+            Some(found) if found.list == ListId::Sequential => {
+                self.balance.sequential_return(&found)
+            }
+            _ => {}
+        }
+    }
+
+    /// Learns from a track that is being read ahead whether SEQ had let go of it.
+    pub(super) fn value_refetch(&mut self, key: Key, pages: Mask) {
+        if let Some(found) = self.marginal.fetched_again(key, pages)
+            && found.list == ListId::Sequential
             && self.is_adaptive()
         {
-            self.balance.random_bottom_hit(sequential_pages);
+            self.balance.sequential_return(&found);
         }
     }
 
@@ -86,8 +103,11 @@ impl Shard {
         } else {
             unhinted
         };
-        let victim = victim.unwrap_or(self.directory.list(ListId::Spent).oldest);
-        if !(self.hints.any() && self.keep_for_hint(victim)) {
+        let mut tails = ListId::ALL.into_iter().rev().map(|list| self.directory.list(list).oldest);
+        let victim =
+            victim.or_else(|| tails.find(|&tail| tail != NONE)).expect("the shard is full");
+        let hinted = self.directory[victim].list() == ListId::Hinted;
+        if hinted || !self.hints.any() || !self.keep_for_hint(victim) {
             self.evict(victim);
         }
     }
@@ -119,9 +139,9 @@ impl Shard {
         let track = &self.directory[index];
         let (list, freed) = (track.list(), count(track.held));
         let tenant = &mut self.tenants[track.key.volume().index()];
-        tenant.workload.staging.wasted(track.has(Flag::Probe), count(track.ahead));
-        if track.has(Flag::Trigger) && track.run.steps() >= ESTABLISHED_STEPS {
-            tenant.habits.boost = tenant.habits.boost.saturating_sub(1);
+        tenant.workload.staging.wasted(track.has(Flag::Widened), count(track.ahead));
+        if track.ahead != 0 && track.run.steps() >= ESTABLISHED_STEPS {
+            tenant.habits.reach.lacked_room();
         }
         if matches!(list, ListId::Random | ListId::Sequential) {
             self.marginal.evicted(track.key, track.held, list);

@@ -112,7 +112,7 @@ impl Shard {
         let on_hit = hit || before.is_some();
         let prefetch = match self.config.policy {
             Policy::PrefetchAlways => true,
-            Policy::PrefetchOnMiss => !hit && survey.fresh,
+            Policy::PrefetchOnMiss => survey.missing,
             Policy::PrefetchOnHit => on_hit,
             _ => on_hit || survey.fresh && habits.expects_more(run, read.request_pages()),
         };
@@ -137,7 +137,7 @@ impl Shard {
                 self.directory.raise(index, ListId::Sequential);
             }
             self.directory[index].ahead |= added;
-            self.directory[index].set(Flag::Probe, false);
+            self.directory[index].set(Flag::Widened, false);
             fetched += count(added);
         }
         if fetched > 0 {

@@ -3,6 +3,7 @@
 //! Hits are counted by their depth in their list. Evicted tracks leave ghosts, and misses on those
 //! are counted by how much longer the list would have had to be.
 
+use super::segments::Segments;
 use super::track::{Key, ListId, Mask};
 
 /// A list, and the ghosts beyond it, are each cut into this many bands.
@@ -23,8 +24,24 @@ struct Ghost {
     /// Empty in an unused ghost.
     pages: Mask,
     sequential: bool,
-    /// How many pages its list had lost by then.
-    evicted: u32,
+    stamp: u32,
+}
+
+/// The ghosts that have fallen from one list, as if it went on.
+#[derive(Default)]
+struct Fallen {
+    /// Advances with each page.
+    clock: u32,
+    segments: Segments,
+}
+
+/// A track that is wanted again after its eviction.
+pub struct Return {
+    pub list: ListId,
+    /// How much longer that list would have had to be.
+    pub beyond_pages: u64,
+    /// How many tracks this one stands for.
+    pub weight: u64,
 }
 
 pub struct Marginal {
@@ -32,8 +49,8 @@ pub struct Marginal {
     ghosts: Box<[[Ghost; WAYS]]>,
     /// One track in this many, a power of two, leaves a ghost.
     ghost_sampling: u64,
-    /// Pages lost by RANDOM and by SEQ.
-    evicted: [u32; 2],
+    /// From RANDOM and from SEQ.
+    fallen: [Fallen; 2],
     /// Every count below is halved when this runs out, so that the past fades.
     period_left: u64,
     reads: u64,
@@ -59,7 +76,7 @@ impl Marginal {
             capacity_pages: capacity_pages.max(1),
             ghosts: vec![[Ghost::default(); WAYS]; buckets].into(),
             ghost_sampling,
-            evicted: [0; 2],
+            fallen: Default::default(),
             period_left: period(capacity_pages),
             reads: 0,
             misses: 0,
@@ -92,32 +109,44 @@ impl Marginal {
         self.hits[band(depth_pages, list_pages).min(BANDS - 1)] += HIT_SAMPLING;
     }
 
-    /// Counts a miss on `pages` of a track. If a ghost had them, returns the list that it fell
-    /// from and how many pages have followed it.
-    pub fn miss(&mut self, key: Key, pages: Mask) -> Option<(ListId, u64)> {
+    /// Counts a miss on `pages` of a track, and says what a ghost knew of them.
+    pub fn miss(&mut self, key: Key, pages: Mask) -> Option<Return> {
         self.misses += 1;
+        let found = self.fetched_again(key, pages)?;
+        self.ghost_hits[band(found.beyond_pages, self.capacity_pages).min(BANDS - 1)] +=
+            found.weight;
+        Some(found)
+    }
+
+    /// Takes `pages` from their ghost, if they would have stayed in a list one cache longer.
+    pub fn fetched_again(&mut self, key: Key, pages: Mask) -> Option<Return> {
         let (bucket, tag) = self.locate(key)?;
         let mut ghosts = self.ghosts[bucket].iter_mut();
         let ghost = ghosts.find(|ghost| ghost.tag == tag && ghost.pages & pages != 0)?;
+        let fallen = &mut self.fallen[usize::from(ghost.sequential)];
+        let weight = self.ghost_sampling;
+        let beyond_pages = fallen.segments.depth(ghost.stamp, fallen.clock) * weight;
+        fallen.segments.remove(ghost.stamp, (ghost.pages & pages).count_ones());
         ghost.pages &= !pages;
-        let beyond = self.evicted[usize::from(ghost.sequential)].wrapping_sub(ghost.evicted).into();
-        *self.ghost_hits.get_mut(band(beyond, self.capacity_pages))? += self.ghost_sampling;
-        Some((if ghost.sequential { ListId::Sequential } else { ListId::Random }, beyond))
+        let list = if ghost.sequential { ListId::Sequential } else { ListId::Random };
+        (beyond_pages < self.capacity_pages).then_some(Return { list, beyond_pages, weight })
     }
 
     /// Leaves a ghost of a track that RANDOM or SEQ has lost.
     pub fn evicted(&mut self, key: Key, pages: Mask, list: ListId) {
-        let sequential = list == ListId::Sequential;
-        let lost = &mut self.evicted[usize::from(sequential)];
-        *lost = lost.wrapping_add(pages.count_ones());
         let Some((bucket, tag)) = self.locate(key) else { return };
-        let evicted = self.evicted;
+        let sequential = list == ListId::Sequential;
+        let fallen = &mut self.fallen[usize::from(sequential)];
+        let stamp = fallen.clock;
+        fallen.clock = stamp.wrapping_add(pages.count_ones());
+        let reach = self.capacity_pages / self.ghost_sampling;
+        fallen.segments.push_endless(stamp, pages.count_ones(), reach);
         let staleness = |ghost: &&mut Ghost| match ghost.pages {
             0 => u32::MAX,
-            _ => evicted[usize::from(ghost.sequential)].wrapping_sub(ghost.evicted),
+            _ => self.fallen[usize::from(ghost.sequential)].clock.wrapping_sub(ghost.stamp),
         };
         if let Some(ghost) = self.ghosts[bucket].iter_mut().max_by_key(staleness) {
-            *ghost = Ghost { tag, pages, sequential, evicted: evicted[usize::from(sequential)] };
+            *ghost = Ghost { tag, pages, sequential, stamp };
         }
     }
 
@@ -165,5 +194,5 @@ fn period(capacity_pages: u64) -> u64 {
 }
 
 fn band(pages: u64, whole_pages: u64) -> usize {
-    usize::try_from((pages * BANDS as u64 + whole_pages / 64) / whole_pages.max(1)).unwrap_or(BANDS)
+    usize::try_from(pages * BANDS as u64 / whole_pages.max(1)).unwrap_or(BANDS)
 }

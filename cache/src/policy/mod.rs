@@ -11,12 +11,14 @@ mod gray_box;
 mod habits;
 mod hint_queue;
 mod hints;
+mod huge_pages;
 mod marginal;
 mod published;
 mod read;
 mod read_ahead;
 mod report;
 mod segments;
+mod staging;
 mod streams;
 mod track;
 
@@ -55,7 +57,7 @@ pub enum Note {
     /// A stream has reached `page`, the first of an extent, in a request that ends at `request_end`.
     Handover { page: u64, run: Run, request_end: u64 },
     /// Read `pages` ahead for a stream that will have come `run` far at the first of them.
-    ReadAhead { pages: Range<u64>, run: Run, trigger: u64 },
+    ReadAhead { pages: Range<u64>, run: Run, trigger: u64, doublings: i8 },
     /// Put `pages` in the FIFO prefetch cache.
     Line { pages: Range<u64>, new_stream: bool },
 }
@@ -106,7 +108,7 @@ impl Shard {
             capacity_pages,
             directory: Directory::new(capacity_pages),
             tenants: Vec::new(),
-            balance: Balance::new(capacity_pages, id, aggregator),
+            balance: Balance::new(capacity_pages, config.policy == Policy::Sarc, id, aggregator),
             borders: Borders::default(),
             marginal: Marginal::new(capacity_pages),
             hints: Hints::new(capacity_pages),
@@ -204,7 +206,7 @@ impl Shard {
             self.tenants[volume.index()]
                 .workload
                 .staging
-                .wasted(track.has(Flag::Probe), overwritten);
+                .wasted(track.has(Flag::Widened), overwritten);
         }
         self.make_room();
     }
@@ -253,8 +255,9 @@ impl Shard {
             Note::Handover { page, run, request_end } => {
                 self.take_over(volume, page, run, request_end);
             }
-            Note::ReadAhead { pages, run, trigger } => {
-                self.stage_ahead(volume, pages, run, trigger)
+            Note::ReadAhead { pages, run, trigger, doublings } => {
+                self.tenants[volume.index()].habits.reach.adopt(doublings);
+                self.stage_ahead(volume, pages, run, trigger);
             }
             Note::Line { pages, new_stream } => self.load_line(volume, pages, new_stream),
         }

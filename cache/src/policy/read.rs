@@ -5,9 +5,8 @@ use std::ops::Range;
 use remora_reactor::PAGE_BYTES;
 use remora_reactor::block::{ByteRange, Retention};
 
-use super::habits::Staging;
 use super::track::{Flag, Index, Key, ListId, Mask, Run, count, tracks};
-use super::{Shard, Slot, TRACK_PAGES};
+use super::{Shard, Slot};
 use crate::Policy;
 
 /// The part of a host's read that lies in one extent.
@@ -20,12 +19,21 @@ pub struct Read {
     pub retention: Retention,
     /// It starts inside a page, so it may be carrying on there rather than reading it again.
     pub resumes_page: bool,
+    /// Some of its data is not here, if only because it is still on its way.
+    pub waits: bool,
 }
 
 impl Read {
     pub fn new(volume: Slot, piece: ByteRange, request: ByteRange, retention: Retention) -> Self {
         let resumes_page = !piece.offset.is_multiple_of(PAGE_BYTES);
-        Self { volume, pages: piece.pages(), request: request.pages(), retention, resumes_page }
+        Self {
+            volume,
+            pages: piece.pages(),
+            request: request.pages(),
+            retention,
+            resumes_page,
+            waits: false,
+        }
     }
 
     pub(super) fn starts_request(&self) -> bool {
@@ -126,26 +134,22 @@ impl Shard {
         }
         let before = self.predecessor(read);
         let run = self.advance(read, survey, before);
-        let tenant = &self.tenants[read.volume.index()];
-        let streaming = tenant.habits.expects_more(run, read.request_pages());
+        let habits = &self.tenants[read.volume.index()].habits;
+        let promising = habits.expects_more(run, read.request_pages());
+        let sequential = promising && before.is_some();
         let triggered = survey.trigger.and_then(|index| self.pull_trigger(index, before.is_some()));
-        if !streaming {
+        if !sequential {
             self.learn_staging(read, survey);
-        }
-        let sequential = streaming && before.is_some();
-        self.touch(read, Some(run), if sequential { ListId::Sequential } else { ListId::Random });
-        self.hand_over(read, run);
-        if sequential && survey.missing {
+        } else if survey.missing {
             self.balance.sequential_miss();
         }
-        if let Some(run) =
-            triggered.or((streaming && survey.missing && read.ends_request()).then_some(run))
-        {
+        self.touch(read, Some(run), if sequential { ListId::Sequential } else { ListId::Random });
+        self.hand_over(read, run);
+        let stalled = promising && survey.missing && read.ends_request();
+        if let Some(run) = triggered.or(stalled.then_some(run)) {
             self.read_ahead_adaptive(read, run, survey.missing);
-        } else if survey.missing && !streaming {
-            return self.stage_around(read);
         }
-        read.pages.clone()
+        if survey.missing && !sequential { self.stage_around(read) } else { read.pages.clone() }
     }
 
     /// Holds a read's pages, marks them read and raises their tracks. New tracks go to `list`.
@@ -173,6 +177,9 @@ impl Shard {
         let resumed = read.resumes_page && key.first_page() <= read.pages.start;
         let entered = if resumed { mask & (mask - 1) } else { mask };
         let again = self.directory[index].read & entered != 0;
+        if self.directory[index].has(Flag::Probe) && !self.is_recent(&self.directory[index]) {
+            self.directory[index].set(Flag::Probe, false);
+        }
         if let Some(list) = self.destination(index, again, list, read.retention)
             && (known || list != self.directory[index].list())
         {
@@ -214,71 +221,8 @@ impl Shard {
         let track = &mut self.directory[index];
         let staging = &mut self.tenants[track.key.volume().index()].workload.staging;
         staging.demand_pages += count(added);
-        staging.used(track.has(Flag::Probe), count(track.ahead & mask));
+        staging.used(track.has(Flag::Widened), count(track.ahead & mask));
         track.ahead &= !mask;
         track.read |= mask;
-    }
-
-    /// Notes a read that wider staging of an earlier miss has saved, or would have.
-    fn learn_staging(&mut self, read: &Read, survey: Survey) {
-        let Some(index) = survey.known else { return };
-        let track = &self.directory[index];
-        if track.has(Flag::Probe) && self.is_recent(track) {
-            let backward =
-                read.pages.start < track.key.first_page() + u64::from(track.read.trailing_zeros());
-            let staging = if backward { Staging::WholeTrack } else { Staging::RestOfTrack };
-            self.tenants[read.volume.index()].habits.paid_off(read.pages.start, staging);
-        }
-    }
-
-    /// Widens a random miss as far as has paid off in its region.
-    fn stage_around(&mut self, read: &Read) -> Range<u64> {
-        let whole = self.whole_tracks(read);
-        let habits = &mut self.tenants[read.volume.index()].habits;
-        let staged = match habits.staging(read.pages.start) {
-            _ if read.retention == Retention::Low || self.allowance_pages < 2 * TRACK_PAGES => {
-                read.pages.clone()
-            }
-            Staging::Pages => read.pages.clone(),
-            Staging::RestOfTrack => read.pages.start..whole.end,
-            Staging::WholeTrack => whole.clone(),
-        };
-        let (mut before, mut after) = (0, 0);
-        for (key, mask) in tracks(read.volume, whole) {
-            let index = self.directory.find(key).expect("the read holds it");
-            let track = &mut self.directory[index];
-            if !track.has(Flag::Probe) && track.ahead == 0 {
-                track.set(Flag::Probe, true);
-                let earlier = Mask::MAX.checked_shr(8 - track.read.trailing_zeros()).unwrap_or(0);
-                before += count(mask & !track.held & earlier);
-                after += count(mask & !track.held & !earlier);
-            }
-        }
-        habits.offered(read.pages.start, before, after);
-        self.stage_beside(read.volume, staged.clone());
-        staged
-    }
-
-    /// All the pages of a read's tracks that the volume has.
-    pub(super) fn whole_tracks(&self, read: &Read) -> Range<u64> {
-        let end = read.pages.end.next_multiple_of(TRACK_PAGES);
-        let start = read.pages.start / TRACK_PAGES * TRACK_PAGES;
-        start..end.min(self.tenants[read.volume.index()].pages())
-    }
-
-    /// Holds those of `pages` that the read before did not, in tracks that it did.
-    pub(super) fn stage_beside(&mut self, volume: Slot, pages: Range<u64>) {
-        for (key, mask) in tracks(volume, pages) {
-            let index = self.directory.find(key).expect("the read holds it");
-            let added = self.directory.hold(index, mask);
-            let track = &mut self.directory[index];
-            if track.ahead == 0 && added != 0 {
-                track.set(Flag::Probe, true);
-            }
-            track.ahead |= added;
-            self.allowance_pages = self.allowance_pages.saturating_sub(count(added));
-            let staging = &mut self.tenants[volume.index()].workload.staging;
-            staging.fetched(track.has(Flag::Probe), count(added));
-        }
     }
 }

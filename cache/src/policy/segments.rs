@@ -19,6 +19,14 @@ impl Segments {
         self.pages[0] += pages;
     }
 
+    /// Adds `pages` at the top of a list without end, whose depths matter only up to `reach`.
+    pub fn push_endless(&mut self, stamp: u32, pages: u32, reach: u64) {
+        if u64::from(self.pages[0]) * 4 > reach {
+            self.open_over(SEGMENTS - 1, stamp);
+        }
+        self.pages[0] += pages;
+    }
+
     pub fn add(&mut self, stamp: u32, pages: u32) {
         self.pages[self.find(stamp)] += pages;
     }
@@ -54,8 +62,12 @@ impl Segments {
         let pair = |newer: &usize| self.pages[*newer] + self.pages[newer + 1];
         let newer = (0..SEGMENTS - 1).rev().min_by_key(pair).unwrap_or(0);
         self.pages[newer + 1] += self.pages[newer];
-        self.pages.copy_within(..newer, 1);
-        self.starts.copy_within(..newer, 1);
+        self.open_over(newer, stamp);
+    }
+
+    fn open_over(&mut self, unused: usize, stamp: u32) {
+        self.pages.copy_within(..unused, 1);
+        self.starts.copy_within(..unused, 1);
         (self.starts[0], self.pages[0]) = (stamp, 0);
     }
 }

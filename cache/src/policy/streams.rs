@@ -8,7 +8,7 @@ use super::track::{Flag, Index, Key, Run, Track, place};
 use super::{Note, Read, Shard, Slot, TRACK_PAGES};
 
 /// A read continues a stream if it skips no more pages than this.
-const MAX_GAP_PAGES: u64 = 1;
+const MAX_GAP_PAGES: u64 = 3;
 
 /// A run of this many requests is no accident, however long ago its last one was.
 pub const ESTABLISHED_STEPS: u8 = 4;
@@ -60,21 +60,27 @@ impl Shard {
     /// The stream that a read nearly continues.
     pub(super) fn predecessor(&mut self, read: &Read) -> Option<Run> {
         let (volume, start) = (read.volume, read.pages.start);
+        if read.resumes_page
+            && let Some(run) = self.live_run(volume, start)
+        {
+            return Some(run);
+        }
         if self.is_border(volume, start) {
             // Read-ahead brings a stream's state along, in case the note is late.
             let key = Key::of(volume, start);
-            let expecting = self
-                .directory
-                .get(key)
-                .filter(|track| track.ahead & 1 == 1 && !track.has(Flag::Probe));
-            let inherited = expecting.map(|track| track.run);
+            let expecting = |track: &&Track| track.ahead & 1 == 1 && !track.has(Flag::Widened);
+            let inherited = self.directory.get(key).filter(expecting).map(|track| track.run);
             return self.borders.take(key).max(inherited);
         }
-        (start.saturating_sub(MAX_GAP_PAGES + 1)..start).rev().find_map(|page| {
-            let track = self.directory.get(Key::of(volume, page))?;
-            let live = track.run.steps() >= ESTABLISHED_STEPS || self.is_recent(track);
-            (track.read >> place(page) & 1 == 1 && live).then_some(track.run)
-        })
+        let mut near = (start.saturating_sub(MAX_GAP_PAGES + 1)..start).rev();
+        near.find_map(|page| self.live_run(volume, page))
+    }
+
+    /// The stream that has read `page`, if it may still be going.
+    fn live_run(&self, volume: Slot, page: u64) -> Option<Run> {
+        let track = self.directory.get(Key::of(volume, page))?;
+        let live = track.run.steps() >= ESTABLISHED_STEPS || self.is_recent(track);
+        (track.read >> place(page) & 1 == 1 && live).then_some(track.run)
     }
 
     /// The stream that a read continues exactly, however long ago that was.

@@ -172,8 +172,10 @@ const _: () = assert!(size_of::<Track>() == 64);
 pub enum Flag {
     /// Reading it starts the next read-ahead.
     Trigger = 4,
-    /// A random miss brought it in, so what follows shows whether wider staging pays.
+    /// It had a random miss lately, so what follows shows whether wider staging pays.
     Probe = 8,
+    /// Its guessed pages came with a miss, and not by read-ahead.
+    Widened = 16,
 }
 
 impl Track {

@@ -1,7 +1,11 @@
 //! The cache on simulated reactors, over a store that checks its caller.
 
 mod allocation;
+mod gray_box;
+mod hints;
 mod model;
 mod requests;
 mod rig;
+mod sarc;
 mod store;
+mod streams;
