@@ -238,7 +238,7 @@ impl Array {
         }
     }
 
-    async fn change(
+    pub(crate) async fn change(
         &self,
         work: impl AsyncFnOnce(&Mount) -> Result<(), ArrayError> + 'static,
     ) -> Result<(), ArrayError> {

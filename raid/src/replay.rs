@@ -51,17 +51,28 @@ struct Change {
 pub(crate) struct Replay {
     geometry: Geometry,
     changes: BTreeMap<Stripe, Change>,
+    /// Of each lane, the stripe that was last written whole.
+    pub(crate) last_stripes: Vec<Stripe>,
     /// Acknowledged records are gone, and so is all word of what they changed.
     pub(crate) has_unknown_loss: bool,
 }
 
 impl Replay {
     pub(crate) fn new(geometry: Geometry) -> Self {
-        Self { geometry, changes: BTreeMap::new(), has_unknown_loss: false }
+        Self {
+            geometry,
+            changes: BTreeMap::new(),
+            last_stripes: Vec::new(),
+            has_unknown_loss: false,
+        }
     }
 
     /// Takes in the history of the lane that starts at `tail`.
     pub(crate) fn add_lane(&mut self, ring: Ring, tail: Position, history: Vec<Replayed>) {
+        self.last_stripes.extend(history.iter().rev().find_map(|step| match step {
+            Replayed::Entry(_, Entry::Map { stripe, mapping: Mapping::At(_), .. }) => Some(*stripe),
+            _ => None,
+        }));
         for step in history {
             match step {
                 Replayed::Entry(position, Entry::Write { address, sectors, source }) => {

@@ -2,12 +2,13 @@
 
 use remora_drives::Opener;
 
+use crate::engine::Reach;
 pub use crate::layout::Geometry;
 use crate::layout::Layout;
 pub use crate::sabotage::Sabotage;
-use crate::table::TablePage;
-use crate::units::Slot;
-use crate::{ArrayError, ArraySpec, Options, create};
+use crate::table::{Mapping, TablePage};
+use crate::units::{Slot, Stripe};
+use crate::{Array, ArrayError, ArraySpec, Options, create, label};
 
 /// A member's role, and a page on it.
 pub type Place = (usize, u64);
@@ -26,6 +27,21 @@ impl Options {
     /// These options, with a safeguard taken out.
     pub fn sabotaged(self, sabotage: Sabotage) -> Self {
         Self { sabotage, ..self }
+    }
+}
+
+impl Array {
+    /// Maps every stripe of an empty array without writing it, to measure a start with a full map.
+    pub async fn map_every_stripe(&self) -> Result<(), ArrayError> {
+        self.change(async |mount| {
+            let tables = mount.tables();
+            let stripes = (0..tables.layout.geometry.stripes()).map(Stripe);
+            stripes
+                .zip(0..)
+                .for_each(|(stripe, slot)| _ = tables.remap(stripe, Mapping::At(Slot(slot))));
+            Ok(mount.checkpoint(Reach::All).await?)
+        })
+        .await
     }
 }
 
@@ -66,6 +82,14 @@ impl Atlas {
         (0..2)
             .map(|copy| self.0.journal.locate(page, copy))
             .map(|(role, page)| (role.0, page))
+            .collect()
+    }
+
+    /// Where the four copies of a label start, on a drive of just the size that is needed.
+    pub fn label_copies(&self) -> Vec<u64> {
+        [0, 1]
+            .into_iter()
+            .flat_map(|sequence| label::places(self.drive_pages(), sequence))
             .collect()
     }
 

@@ -68,8 +68,8 @@ impl Engine {
         let dirty = self.dirty.borrow();
         let (oldest, stripe) = dirty.next()?;
         let most = (MAX_DIRTY_PAGES / 2 / self.geometry.stripe_pages()).min(MAX_DESTAGES);
-        let is_due =
-            oldest < self.destage_before.get() || dirty.pages() > self.admission.dirty_limit / 2;
+        let is_due = oldest < self.destage_before.get()
+            || dirty.waiting_pages() > self.admission.dirty_limit / 2;
         (is_due && dirty.destages_under_way() < most).then_some(stripe)
     }
 

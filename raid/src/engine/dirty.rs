@@ -45,14 +45,20 @@ pub(super) struct Dirty {
     stripes: FixedMap<Stripe, DirtyStripe>,
     /// Every dirty stripe that is not being destaged.
     waiting: BTreeSet<(Position, Stripe)>,
-    /// Those that are, with how old they were when that began.
-    destaging: FixedMap<Stripe, Position>,
+    /// Those that are, with their age and their pages when that began.
+    destaging: FixedMap<Stripe, (Position, usize)>,
     pages: usize,
+    destaging_pages: usize,
 }
 
 impl Dirty {
     pub(super) fn pages(&self) -> usize {
         self.pages
+    }
+
+    /// About how many will be left when the destages under way have ended.
+    pub(super) fn waiting_pages(&self) -> usize {
+        self.pages.saturating_sub(self.destaging_pages)
     }
 
     pub(super) fn of(&self, stripe: Stripe) -> &[DirtyPage] {
@@ -66,7 +72,11 @@ impl Dirty {
 
     /// The first record that dirty data still depends on.
     pub(super) fn oldest(&self) -> Option<Position> {
-        self.destaging.values().copied().chain(self.next().map(|(oldest, _)| oldest)).min()
+        self.destaging
+            .values()
+            .map(|&(oldest, _)| oldest)
+            .chain(self.next().map(|(oldest, _)| oldest))
+            .min()
     }
 
     /// Takes in a write from the record at `position`.
@@ -129,12 +139,15 @@ impl Dirty {
 
     /// Marks [`Dirty::next`] as being destaged.
     pub(super) fn begin_destage(&mut self) {
-        self.destaging.extend(self.waiting.pop_first().map(|(oldest, stripe)| (stripe, oldest)));
+        let (oldest, stripe) = self.waiting.pop_first().expect("a stripe is waiting");
+        let pages = self.of(stripe).len();
+        self.destaging.insert(stripe, (oldest, pages));
+        self.destaging_pages += pages;
     }
 
     /// What was written to the stripe meanwhile waits again.
     pub(super) fn end_destage(&mut self, stripe: Stripe) {
-        self.destaging.remove(&stripe);
+        self.destaging_pages -= self.destaging.remove(&stripe).expect("its destage began").1;
         self.waiting.extend(self.stripes.get(&stripe).map(|dirty| (dirty.oldest, stripe)));
     }
 }

@@ -76,6 +76,12 @@ impl Engine {
         Ok(swept)
     }
 
+    /// Scrubs a single stripe.
+    pub(crate) async fn scrub_stripe(&self, stripe: Stripe) -> BlockResult<Swept> {
+        let checksums = self.checksums.get(&self.members, self.geometry.extent_of(stripe)).await?;
+        self.sweep_stripe(&checksums, stripe, Purpose::Scrub).await
+    }
+
     /// A page that cannot be worked out is left as it is: its checksum makes reads fail, and
     /// should a drive later manage to read what it could not now, it is repaired then.
     async fn sweep_stripe(

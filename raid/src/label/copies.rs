@@ -58,7 +58,7 @@ enum Copy {
 }
 
 /// Where the copies for generations of this `sequence` start.
-fn places(drive_pages: u64, sequence: u64) -> [u64; 2] {
+pub(crate) fn places(drive_pages: u64, sequence: u64) -> [u64; 2] {
     [0, drive_pages - LABEL_AREA_PAGES].map(|end| end + sequence % 2 * PLACE_PAGES as u64)
 }
 

@@ -10,6 +10,8 @@ mod volumes;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+#[cfg(feature = "simulation")]
+pub(crate) use copies::places;
 pub(crate) use copies::{
     FORMAT_VERSION, Found, LABEL_AREA_PAGES, MAX_BODY_BYTES, read, wipe, write,
 };

@@ -39,7 +39,7 @@ impl Mount {
         }
     }
 
-    pub(super) async fn checkpoint(&self, reach: Reach) -> BlockResult<()> {
+    pub(crate) async fn checkpoint(&self, reach: Reach) -> BlockResult<()> {
         let _turn = self.checkpoint_turn.acquire(1).await;
         self.checkpoint_in_turn(reach).await
     }

@@ -1,8 +1,8 @@
 //! Committing labels.
 //!
-//! A change of members is committed twice before anything is done on the strength of it. A drive
-//! that was left out can be at most one label ahead of where the others started, so after two it
-//! can neither win nor tie.
+//! Every change is written twice, as two generations, before anything is done on the strength of
+//! it. A drive that was left out can be at most one generation ahead of where the others started,
+//! so it can then neither win nor tie. And a copy of a drive from before is two behind: stale.
 
 use std::rc::Rc;
 
@@ -44,7 +44,7 @@ impl Mount {
         };
         let before = standings(&self.label.borrow());
         next.fill_vacancy();
-        let mut rounds = if standings(&next) == before { 1 } else { 2 };
+        let mut rounds = 2;
         while rounds > 0 {
             next.generation = next.generation.next();
             let failures = self.write_label(&next).await?;

@@ -14,9 +14,10 @@ use crate::create::{self, MAX_SPARES};
 use crate::error::{ArrayError, BlockResult};
 use crate::label::{self, Departure, DriveRecord, Label, Standing};
 
-/// How often absent drives are looked for, when one is needed and when none is.
-const SEARCH_WHILE_DEGRADED: Duration = Duration::from_secs(1);
-const SEARCH_OTHERWISE: Duration = Duration::from_secs(10);
+/// How often the drives are checked on, so that one that goes is noticed without any host's help.
+const WATCH_INTERVAL: Duration = Duration::from_millis(1500);
+/// An absent drive is looked for each time while it is needed, and otherwise once in so many.
+const WATCHES_PER_SEARCH: u64 = 7;
 
 /// Makes an absent drive a spare, the first in line for a vacant role.
 pub(super) fn readmit(label: &mut Label, id: Uuid, name: &str) -> bool {
@@ -42,26 +43,42 @@ impl Mount {
         self.dismiss(&mut next, id, error)?;
         // If the others have gone with it, none of them has missed anything. A label that reached
         // one of them would only cost this drive a rebuild.
-        let others = next.drives.iter().filter(|drive| drive.is_member());
-        let probes: Vec<_> = others
-            .map(|drive| (drive.id, self.attached.borrow()[&drive.id].queue.read(0, 1)))
-            .collect();
-        for (other, probe) in probes {
-            if let Err(error @ (DriveError::Gone | DriveError::TimedOut)) = probe.await {
-                self.dismiss(&mut next, other, error)?;
-            }
+        let others = next.drives.iter().filter(|drive| drive.is_member()).map(|drive| drive.id);
+        for (other, error) in self.find_unresponsive(others).await {
+            self.dismiss(&mut next, other, error)?;
         }
         self.commit_in_turn(next).await
     }
 
-    pub(super) async fn look_for_absentees(self: Rc<Self>) {
-        while self.is_working() {
-            let is_needed = || self.label.borrow().vacancy().is_some();
-            let was_needed = is_needed();
-            let pause = if was_needed { SEARCH_WHILE_DEGRADED } else { SEARCH_OTHERWISE };
-            let interrupted =
-                self.changed.until(|| !self.is_working() || is_needed() != was_needed);
-            if reactor::timeout(pause, interrupted).await.is_none() {
+    /// Starts a read on each of these attached drives, and gives those that are gone or stall.
+    fn find_unresponsive<I: Iterator<Item = Uuid>>(
+        &self,
+        drives: I,
+    ) -> impl Future<Output = Vec<(Uuid, DriveError)>> + use<I> {
+        let attached = self.attached.borrow();
+        let reads: Vec<_> = drives.map(|id| (id, attached[&id].queue.read(0, 1))).collect();
+        async move {
+            let mut unresponsive = Vec::new();
+            for (id, read) in reads {
+                if let Err(error @ (DriveError::Gone | DriveError::TimedOut)) = read.await {
+                    unresponsive.push((id, error));
+                }
+            }
+            unresponsive
+        }
+    }
+
+    pub(super) async fn watch_drives(self: Rc<Self>) {
+        for round in 1u64.. {
+            let stopped = self.changed.until(|| !self.is_working());
+            if reactor::timeout(WATCH_INTERVAL, stopped).await.is_some() {
+                return;
+            }
+            let drives: Vec<Uuid> = self.attached.borrow().keys().copied().collect();
+            for (id, error) in self.find_unresponsive(drives.into_iter()).await {
+                self.halt_on_error(self.exclude(id, error).await);
+            }
+            if self.label.borrow().vacancy().is_some() || round.is_multiple_of(WATCHES_PER_SEARCH) {
                 self.halt_on_error(self.readmit_absentees().await);
             }
         }
@@ -69,6 +86,7 @@ impl Mount {
 
     async fn readmit_absentees(&self) -> BlockResult<()> {
         let _turn = self.search_turn.acquire(1).await;
+        self.check_running()?;
         let label = self.label();
         let absent = || label.drives.iter().filter(|drive| drive.standing == Standing::Absent);
         if absent().next().is_none() {

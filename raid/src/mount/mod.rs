@@ -104,13 +104,13 @@ impl Mount {
         mount.checkpointer.replace(Some(reactor::spawn(mount.clone().checkpoint_as_needed())));
         mount.chores.replace(vec![
             reactor::spawn(mount.clone().sweep_as_needed()),
-            reactor::spawn(mount.clone().look_for_absentees()),
+            reactor::spawn(mount.clone().watch_drives()),
             reactor::spawn(mount.clone().resume_deletions()),
         ]);
         Ok(mount)
     }
 
-    fn tables(&self) -> &Arc<Tables> {
+    pub(crate) fn tables(&self) -> &Arc<Tables> {
         self.tables.get().expect("recovery has opened the tables")
     }
 

@@ -34,13 +34,7 @@ impl Mount {
             Tables::open(Layout::new(label.geometry), label.array, label.tables, &self.members)
                 .await?;
         self.tables.get_or_init(|| Arc::new(tables));
-        let tables_repaired = self.members.tally.repairs.get().metadata_pages;
-        if !label.journal.tails.is_empty() {
-            self.replay(&label.journal).await?;
-        }
-        // A member that lacks records which it acknowledged may lack more, as a copy of it that was
-        // taken since the last checkpoint would.
-        let is_suspect = self.members.tally.repairs.get().metadata_pages > tables_repaired;
+        let is_suspect = !label.journal.tails.is_empty() && self.replay(&label.journal).await?;
 
         let journal = self.start_engines(reactor::count(), label.journal.second_half).await;
         self.commit(|label| {
@@ -81,11 +75,11 @@ impl Mount {
         self.announce_members().await
     }
 
-    /// Leaves the drives with nothing to replay.
+    /// Leaves the drives with nothing to replay, and says whether they need a scrub.
     ///
     /// The old journal stays in force until all that is left of it has been copied to the other
     /// half. From there it is destaged like any small write, by one engine that owns everything.
-    async fn replay(&self, old: &JournalState) -> Result<(), ArrayError> {
+    async fn replay(&self, old: &JournalState) -> Result<bool, ArrayError> {
         let (tables, mut replay) = (self.tables(), Replay::new(self.tables().layout.geometry));
         for (lane, &tail) in old.tails.iter().enumerate() {
             let ring = Ring::new(&tables.layout, old, lane);
@@ -111,13 +105,19 @@ impl Mount {
         self.start_engines(1, !old.second_half).await;
         let engine = Engines::here().get(self.link)?;
         replay.finish(&engine, tables).await?;
+        // A member that lacks the last stripe it acknowledged may lack more. A copy of it that was
+        // taken since the last checkpoint would, and its label cannot show that.
+        let mut is_suspect = false;
+        for &stripe in &replay.last_stripes {
+            is_suspect |= engine.scrub_stripe(stripe).await?.repaired_pages > 0;
+        }
         self.checkpoint(Reach::Destaged).await?;
         if replay.dirty_pages() > 0 {
             Engines::here().start_destaging(self.link);
             self.checkpoint(Reach::All).await?;
         }
         self.remove_engines().await;
-        Ok(())
+        Ok(is_suspect)
     }
 
     /// Starts an engine on each of the first `lanes` reactors, with a new and empty journal.

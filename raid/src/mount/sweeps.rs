@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
+use futures_util::future::join_all;
 use remora_reactor::{self as reactor, Instant, ReactorId};
 
 use super::Mount;
@@ -94,7 +95,13 @@ impl Sweeps {
 impl Mount {
     /// Starts a scrub, unless one is under way. It waits for a rebuild to end.
     pub(crate) async fn start_scrub(&self) -> Result<(), ArrayError> {
-        Ok(self.commit(|label| label.scrub = label.scrub.or(Some(label.new_sweep()))).await?)
+        // Any commit writes all four copies anew, so this is the moment to count.
+        let repaired_pages = self.count_damaged_labels().await;
+        self.members.tally.repaired_metadata(repaired_pages);
+        let start = |label: &mut Label| {
+            label.scrub = label.scrub.or(Some(Sweep { repaired_pages, ..label.new_sweep() }))
+        };
+        Ok(self.commit(start).await?)
     }
 
     pub(super) async fn sweep_as_needed(self: Rc<Self>) {
@@ -211,13 +218,11 @@ impl Mount {
         Ok(())
     }
 
-    /// Checks the tables and labels. Emptying the journal leaves nothing in it to check, and the
-    /// two commits write all four copies of each label anew.
+    /// Checks the map and the directories. Emptying the journal leaves nothing in it to check.
     async fn finish_scrub(&self, sweep: Sweep) -> BlockResult<()> {
         let _turn = self.checkpoint_turn.acquire(1).await;
         let repaired_before = self.members.tally.repairs.get().metadata_pages;
         self.tables().scrub(&self.members).await?;
-        self.count_damaged_labels().await;
         let repaired_pages = sweep.repaired_pages + self.members.tally.repairs.get().metadata_pages
             - repaired_before;
         self.checkpoint_in_turn(Reach::All).await?;
@@ -251,18 +256,15 @@ impl Mount {
         Ok(())
     }
 
-    async fn count_damaged_labels(&self) {
+    async fn count_damaged_labels(&self) -> u64 {
         let _turn = self.label_turn.acquire(1).await;
         let drives: Vec<_> = self.attached.borrow().values().cloned().collect();
-        for found in futures_util::future::join_all(
-            drives.iter().map(|drive| label::read(&drive.queue, drive.pages())),
-        )
-        .await
-        {
-            self.members.tally.repaired_metadata(match found {
-                Ok(Found::Label { damaged, .. }) => damaged,
-                _ => 4,
-            });
-        }
+        let found =
+            join_all(drives.iter().map(|drive| label::read(&drive.queue, drive.pages()))).await;
+        let damaged = |found| match found {
+            Ok(Found::Label { damaged, .. }) => damaged,
+            _ => 4,
+        };
+        found.into_iter().map(damaged).sum()
     }
 }
