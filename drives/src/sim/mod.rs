@@ -152,6 +152,11 @@ impl SimDrive {
         self.device().planned.push(fault);
     }
 
+    /// Forgets the faults that were injected and have not struck yet.
+    pub fn cancel_injections(&self) {
+        self.device().planned.clear();
+    }
+
     /// The faults that rates and [`SimDrive::inject`] have caused since the last call.
     pub fn take_injected(&self) -> Vec<Injected> {
         std::mem::take(&mut self.device().injected)

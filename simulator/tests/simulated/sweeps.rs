@@ -1,0 +1,91 @@
+//! Rebuild and scrub: what they touch, how fast they go, and where they resume.
+
+use std::num::NonZeroU64;
+
+use super::*;
+
+const DATA: u64 = 24 * MIB;
+
+#[test]
+fn a_rebuild_starts_by_itself_copies_only_what_is_mapped_and_restores_redundancy() {
+    let rig = filled(3, 1, 2 * MIB);
+    let written_before = rig.drive("s0").counts().pages_written;
+    rig.drive("d0").vanish();
+    boot(&rig, 2, async move |rig, node, disk| {
+        disk.write(page(1000), Stamp(2)).await.unwrap();
+        assert_eq!(healthy(node).await.drives[0].name, "s0");
+        // Half of the data, with a stripe for the new page, and some labels and tables.
+        let written = rig.drive("s0").counts().pages_written - written_before;
+        assert!((256..320).contains(&written), "{written} pages");
+    });
+    rig.drive("d1").vanish();
+    boot(&rig, 1, async |_, _, disk| {
+        assert!(
+            holds(disk, ByteRange::new(0, 2 * MIB), Stamp(1)).await
+                && holds(disk, page(1000), Stamp(2)).await
+        );
+    });
+}
+
+#[test]
+fn a_rebuild_survives_a_bad_page_on_another_drive() {
+    let rig = filled(4, 1, MIB);
+    let row = rig.atlas.row(0, 5);
+    rig.drive(&rig.spec.drives[row[0].0]).vanish();
+    rig.drive(&rig.spec.drives[row[1].0]).make_unreadable(row[1].1);
+    boot(&rig, 1, async |_, node, disk| {
+        healthy(node).await;
+        assert_eq!(lost_pages(disk, 256, Stamp(1)).await, [5, 13]);
+    });
+}
+
+#[test]
+fn rebuild_and_scrub_keep_to_a_rate_show_the_time_left_and_resume_after_a_cut() {
+    for is_rebuild in [true, false] {
+        let rig = filled(3, 1, DATA);
+        let progress =
+            move |status: &ArrayStatus| if is_rebuild { status.rebuild } else { status.scrub };
+        boot(&rig, 1, async move |_, node, _| {
+            node.array.set_rate_limit(NonZeroU64::new(MIB));
+            if is_rebuild {
+                node.array.fail_drive("d2").await
+            } else {
+                node.array.start_scrub().await
+            }
+            .unwrap();
+            seconds(15).await;
+            let progress = progress(&node.array.status().await).unwrap();
+            assert!(
+                (14 * MIB..=17 * MIB).contains(&progress.done_bytes)
+                    && progress.total_bytes == DATA,
+                "{progress:?}"
+            );
+            assert!((6..=11).contains(&progress.seconds_left.unwrap()), "{progress:?}");
+        });
+        let read_before = rig.drive("d0").counts().pages_read;
+        boot(&rig, 2, async move |rig, node, disk| {
+            assert!(progress(&node.array.status().await).unwrap().done_bytes >= 10 * MIB);
+            let recovery = rig.drive("d0").counts().pages_read - read_before;
+            node.until(|status| progress(status).is_none()).await;
+            let resumed = rig.drive("d0").counts().pages_read - read_before - recovery;
+            assert!(resumed * PAGE_BYTES * 2 <= 15 * MIB, "{resumed} pages were read");
+            assert!(holds(disk, ByteRange::new(0, DATA), Stamp(1)).await);
+        });
+    }
+}
+
+#[test]
+fn a_rebuild_makes_way_for_hosts() {
+    let time_to_rebuild = |hosts_are_busy: bool| {
+        boot(&filled(3, 1, DATA), 1, async move |_, node, disk| {
+            node.array.fail_drive("d2").await.unwrap();
+            let began = reactor::now();
+            while hosts_are_busy && node.array.status().await.state != ArrayState::Healthy {
+                assert!(holds(disk, page(0), Stamp(1)).await);
+            }
+            healthy(node).await;
+            began.elapsed()
+        })
+    };
+    assert!(time_to_rebuild(true) > 4 * time_to_rebuild(false));
+}
