@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+
 from harness.appliance import MIB, Appliance
 from harness.data import Data
 from harness.tools import host_tool
