@@ -91,7 +91,7 @@ def test_a_stale_member_is_rebuilt_and_not_read(appliance, data, while_serving):
         appliance.restart()
     data.check()
     appliance.wait_for_state("healthy")
-    assert appliance.array()["repairs"]["checksum_errors"] == 0
+    assert appliance.array()["repairs"]["data_pages"] == 0
     check_without(appliance, data, appliance.drives[3])
 
 
@@ -122,7 +122,7 @@ def test_an_old_copy_of_a_member_shows_as_stale(appliance, data, ending):
     appliance.start()
     data.check()
     appliance.wait_for_state("healthy")
-    assert appliance.array()["repairs"]["checksum_errors"] == 0
+    assert appliance.array()["repairs"]["data_pages"] == 0
     check_without(appliance, data, appliance.drives[1])
 
 

@@ -4,15 +4,28 @@ import json
 import os
 import pty
 import subprocess
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from harness import MIB, Data, wait_until
 
 
+def find(drive, needle):
+    """The last place of `needle` in a sparse file, or -1."""
+    place, end = -1, 0
+    with open(drive, "rb") as file, suppress(OSError):
+        while True:
+            start = os.lseek(file.fileno(), end, os.SEEK_DATA)
+            end = os.lseek(file.fileno(), start, os.SEEK_HOLE)
+            if (found := os.pread(file.fileno(), end - start, start).rfind(needle)) >= 0:
+                place = start + found
+    return place
+
+
 def rot(data, offset, drives):
     """Damages each of `drives` at the place where one of them holds the volume's page."""
     needle = bytes(data.expected[offset : offset + 4096])
-    place = max(drive.read_bytes().rfind(needle) for drive in data.appliance.drives)
+    place = max(find(drive, needle) for drive in data.appliance.drives)
     assert place > 0
     for drive in drives:
         with open(drive, "r+b") as file:
@@ -58,7 +71,7 @@ def test_a_scrub_fails_only_if_it_cannot_repair(appliance, data):
     appliance.start()
     appliance.command("scrub", "--wait")
     repairs = appliance.array()["repairs"]
-    assert repairs["repaired_pages"] >= 1 and repairs["lost_pages"] == 0
+    assert repairs["data_pages"] >= 1 and repairs["unrepairable_pages"] == 0
     assert appliance.array()["state"] == "healthy"
     data.check()
 
@@ -76,7 +89,7 @@ def test_a_scrub_shows_a_bar_on_a_terminal(appliance, data):
     ours, theirs = pty.openpty()
     command = [appliance.program, "--socket", appliance.socket, "scrub", "--wait"]
     subprocess.run(command, stderr=theirs, env={"TERM": "xterm"}, timeout=60, check=True)
-    shown = os.read(ours, 65536).decode()
+    shown = os.read(ours, 65536).decode(errors="replace")
     assert "%" in shown and "░" in shown
 
 

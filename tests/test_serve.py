@@ -1,13 +1,11 @@
 """The life of the process: starting, stopping, and what it refuses."""
 
 import json
-import os
 import signal
 import socket
 import stat
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
@@ -96,21 +94,14 @@ def test_only_owner_and_group_may_open_the_socket_however_deep_it_lies(appliance
 
 
 def test_idle_with_a_host_connected_it_uses_under_two_percent_of_a_core(appliance, data):
-    def cpu_seconds():
-        fields = Path(f"/proc/{appliance.process.pid}/stat").read_text().split()
-        return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
-
     with ThreadPoolExecutor() as pool:
         host = pool.submit(
             host_tool, "qemu-io", "-f", "raw", "-c", "sleep 7000", appliance.iscsi_url()
         )
         wait_until(lambda: appliance.volume()["hosts"], "the host")
         time.sleep(2)
-        before = cpu_seconds()
-        time.sleep(4)
-        used = cpu_seconds() - before
+        assert appliance.cpu_share(seconds=4) < 0.02
         host.result()
-    assert used < 0.02 * 4
 
 
 def test_init_writes_a_configuration_that_serves(appliance):

@@ -44,6 +44,17 @@ impl ArraySpec {
     }
 }
 
+/// A volume to be made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NewVolume {
+    /// Its name.
+    pub name: String,
+    /// Its size.
+    pub size_bytes: u64,
+    /// 512 or 4096.
+    pub block_size: u32,
+}
+
 /// How to run an array.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -186,9 +197,12 @@ impl Array {
         size_bytes: u64,
         block_size: u32,
     ) -> Result<(), ArrayError> {
-        let name = name.to_owned();
-        self.change(async move |mount| mount.create_volume(&name, size_bytes, block_size).await)
-            .await
+        self.create_volumes(vec![NewVolume { name: name.into(), size_bytes, block_size }]).await
+    }
+
+    /// Makes all of these volumes or none, at about the cost of one.
+    pub async fn create_volumes(&self, volumes: Vec<NewVolume>) -> Result<(), ArrayError> {
+        self.change(async move |mount| mount.create_volumes(volumes).await).await
     }
 
     /// Grows a volume.

@@ -52,7 +52,7 @@ mod store;
 mod table;
 mod units;
 
-pub use array::{Array, ArraySpec, Options};
+pub use array::{Array, ArraySpec, NewVolume, Options};
 pub use create::create;
 pub use error::ArrayError;
 pub use status::{

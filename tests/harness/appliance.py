@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import subprocess
+import time
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,18 @@ class Appliance:
         finally:
             print(self.log())
         assert "panicked" not in self.log()
+
+    def cpu_share(self, seconds: float) -> float:
+        """The share of one core that the process uses over the next seconds."""
+
+        def ticks() -> int:
+            assert self.process is not None
+            fields = Path(f"/proc/{self.process.pid}/stat").read_text().split()
+            return int(fields[13]) + int(fields[14])
+
+        before = ticks()
+        time.sleep(seconds)
+        return (ticks() - before) / os.sysconf("SC_CLK_TCK") / seconds
 
     def log(self) -> str:
         """All that the appliance has printed, over every start."""

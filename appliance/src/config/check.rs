@@ -101,8 +101,10 @@ fn check_array(array: &Array) -> Checked {
         let message = format!("RAID-5 needs at least 3 drives, not {}", array.drives.len());
         return Err(array.name.mistake(message));
     }
-    if let Some(drive) = array.drives_and_spares().find(|drive| drive.trim().is_empty()) {
-        return Err(drive.mistake("a drive has no name: give a path, or remove it"));
+    let is_unfit =
+        |drive: &&At<String>| drive.trim().is_empty() || drive.contains(char::is_control);
+    if let Some(drive) = array.drives_and_spares().find(is_unfit) {
+        return Err(drive.mistake("a drive's name cannot be empty, or hold a control character"));
     }
     if let Some(rate) = &array.rate_limit {
         check_rate(rate.value).map_err(|why| rate.mistake(why))?;

@@ -31,6 +31,7 @@ use crate::error::{Code, Error, Result};
 const MAX_FILE_BYTES: usize = 1 << 20;
 /// Also for the volumes made at run time.
 pub(crate) const MAX_VOLUMES: usize = 1024;
+pub(crate) const DEFAULT_BLOCK_SIZE: u32 = 512;
 
 /// A valid configuration, with its paths made absolute and its secrets read.
 #[derive(Debug, Deserialize)]

@@ -51,6 +51,8 @@ fn a_mistake_gets_its_line_and_its_fix() {
     assert_refused("arrays: []\n", 4, "`arrays` is given twice");
     assert_refused("cache:\n\tsize: 1G\n", 5, "a tab");
     assert_refused("cache:\n\u{a0}\u{a0}size: 1G\n", 5, "non-breaking");
+    assert_refused("cache:\n  size:\u{a0}1G\n", 5, "non-breaking");
+    assert_refused("    spares: [\"a\\nb\"]\n", 4, "control character");
     assert_refused("cache:\n  size: lots\n", 5, "such as 512MiB");
     assert_refused("cache:\n  size: 256\n", 5, "too small");
     assert_refused("reactors:\n  cores:\n    - 9999\n", 6, "core 9999 is not available");
@@ -87,6 +89,25 @@ fn only_loopback_is_open_to_anyone_unless_that_is_asked_for() {
 fn an_emptied_section_opens_nothing() {
     assert!(parse("hosts:\n#  - name: db1\n").unwrap().hosts.is_some_and(|hosts| hosts.is_empty()));
     assert_refused(&format!("{HOST}    chap:\n"), 5, "`secret` or `secret_file`");
+}
+
+#[test]
+fn a_reload_cannot_open_a_listener_that_is_still_exposed() {
+    let started = parse(&format!("nvme: {{listen: ['0.0.0.0:1']}}\n{HOST}")).unwrap();
+    let loopback = "nvme: {listen: ['127.0.0.1:1']}\n";
+    let refusal = parse(loopback).unwrap().check_reload(&started).unwrap_err();
+    assert!(refusal.message.contains("keep `hosts`"), "{refusal}");
+    let mut guarded = parse(&format!("\n{loopback}{HOST}")).unwrap();
+    guarded.check_reload(&started).unwrap();
+    assert_eq!(guarded.warnings, ["/etc/x.yaml: the change to `nvme` waits for a restart"]);
+}
+
+#[test]
+fn each_example_is_valid() {
+    for name in ["benchmark", "block-devices", "files", "spdk", "vfio"] {
+        let path = format!("{}/../configs/{name}.yaml", env!("CARGO_MANIFEST_DIR"));
+        assert_eq!(Config::load(path.as_ref()).unwrap().warnings, [""; 0]);
+    }
 }
 
 #[test]

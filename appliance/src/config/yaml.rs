@@ -50,7 +50,7 @@ pub(super) fn read<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Mistake> {
         alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: MAX_EVENTS },
     };
     serde_saphyr::from_str_with_options(&text, options).map_err(|error| {
-        misleading_indentation(&text).unwrap_or_else(|| Mistake {
+        misleading_blank(&text).unwrap_or_else(|| Mistake {
             line: error.location().map_or(0, |location| location.line()),
             message: explain(error.original_error()),
         })
@@ -74,12 +74,15 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Mistake> {
 }
 
 /// What looks like spaces and is not upsets the parser in many ways, and often on a later line.
-fn misleading_indentation(text: &str) -> Option<Mistake> {
+fn misleading_blank(text: &str) -> Option<Mistake> {
     text.lines().zip(1..).find_map(|(text, line)| {
         let content = text.trim_start();
-        let odd = text[..text.len() - content.len()].chars().find(|&blank| blank != ' ')?;
+        let indentation = text[..text.len() - content.len()].chars();
+        let after_key = content.split_once(':').and_then(|(_, value)| value.chars().next());
+        let after_key = after_key.filter(|&blank| blank.is_whitespace() && blank != '\t');
+        let odd = indentation.chain(after_key).find(|&blank| blank != ' ')?;
         let what = if odd == '\t' { "a tab" } else { "a non-breaking or wide space" };
-        let message = format!("{what} cannot indent YAML: use plain spaces");
+        let message = format!("YAML does not take {what} here: use plain spaces");
         (!content.is_empty() && !content.starts_with('#')).then_some(Mistake { line, message })
     })
 }
@@ -104,7 +107,7 @@ fn explain(error: &Error) -> String {
         Error::Unexpected { .. } => "expected a single value, not a list or a section".into(),
         Error::NullIntoString { .. } => "a value is missing: give one, or remove the key".into(),
         Error::InvalidScalar { ty, .. } if ty.contains("bool") => "write true or false".into(),
-        Error::InvalidScalar { .. } => "expected a whole number, with no unit".into(),
+        Error::InvalidScalar { .. } => "expected a whole number, with no unit and no quotes".into(),
         Error::SerdeInvalidType { expected, .. } | Error::SerdeInvalidValue { expected, .. } => {
             format!("expected {expected}")
         }

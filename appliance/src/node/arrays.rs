@@ -1,6 +1,5 @@
 //! Arrays: starting and stopping them, their drives, and their scrubs.
 
-use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::rc::Rc;
 use std::time::Duration;
@@ -60,25 +59,6 @@ pub async fn stop_all(arrays: &[(String, Array)]) {
     }
 }
 
-/// What an array has left for volumes, while changes to them are planned.
-pub struct Room(ArrayStatus);
-
-impl Room {
-    /// Takes what it needs for a volume to grow from one size to another.
-    pub fn take(&mut self, had_bytes: u64, size_bytes: u64) -> Result<()> {
-        let ArrayStatus { name, extent_bytes, free_bytes, .. } = &mut self.0;
-        let most = had_bytes.next_multiple_of(*extent_bytes) + *free_bytes;
-        if size_bytes > most {
-            return Err(Code::NoSpace.because(format!(
-                "array {name} has room for this volume to be {}MiB at most",
-                most >> 20
-            )));
-        }
-        *free_bytes = most - size_bytes.next_multiple_of(*extent_bytes);
-        Ok(())
-    }
-}
-
 impl Node {
     /// The named array, or the only one.
     pub(super) fn array(&self, name: Option<&str>) -> Result<(&str, &Array)> {
@@ -97,15 +77,6 @@ impl Node {
             }
         };
         Ok((&found.0, &found.1))
-    }
-
-    /// The room in each array that is serving.
-    pub(super) async fn rooms(&self) -> BTreeMap<&str, Room> {
-        let mut rooms = BTreeMap::new();
-        for (name, array) in self.arrays.iter().filter(|(_, array)| array.is_serving()) {
-            rooms.insert(name.as_str(), Room(array.status().await));
-        }
-        rooms
     }
 
     pub async fn add_drive(&self, request: AddDrive) -> Result<ArrayStatus> {

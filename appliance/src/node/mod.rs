@@ -4,7 +4,9 @@
 //! for a turn.
 
 mod arrays;
+mod exports;
 pub mod memory;
+mod plan;
 mod problems;
 mod protocols;
 mod report;
@@ -36,7 +38,7 @@ pub struct Node {
     reserved_bytes: u64,
     arrays: Vec<(String, Array)>,
     cache: Cache,
-    served: RefCell<BTreeMap<String, volumes::Served>>,
+    served: RefCell<BTreeMap<String, exports::Served>>,
     /// Volumes that are not served, because another has their name.
     clashes: RefCell<Vec<Problem>>,
     /// Why the configuration's volumes could not be provided when an array came back.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use remora_cache::Histogram;
 use remora_reactor::{self as reactor, PAGE_BYTES, page};
 
-use super::volumes::Served;
+use super::exports::Served;
 use super::{Node, problems, protocols};
 use crate::control::requests::VolumeWorkload;
 use crate::error::Result;

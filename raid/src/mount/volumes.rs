@@ -7,6 +7,7 @@ use remora_reactor::{self as reactor, PAGE_BYTES, ReactorId};
 use uuid::Uuid;
 
 use super::Mount;
+use crate::array::NewVolume;
 use crate::engine::{Engine, Engines, Reach};
 use crate::error::{ArrayError, BlockResult};
 use crate::label::{self, Label, VolumeRecord};
@@ -59,44 +60,44 @@ fn grow(label: &mut Label, id: Uuid, size_bytes: u64) -> Result<(), ArrayError> 
     let volume = label.volume_mut(id).expect("it was just there");
     volume.size_bytes = size_bytes.next_multiple_of(PAGE_BYTES);
     volume.append(runs);
-    check_room(label)
+    Ok(())
+}
+
+fn add(
+    label: &mut Label,
+    NewVolume { name, size_bytes, block_size }: NewVolume,
+) -> Result<(), ArrayError> {
+    if !matches!(block_size, 512 | 4096) {
+        return Err(ArrayError::invalid(format!("a block size is 512 or 4096, not {block_size}")));
+    } else if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Err(ArrayError::invalid(format!(
+            "a volume's name has 1 to {MAX_NAME_BYTES} bytes"
+        )));
+    } else if find(label, &name).is_ok() {
+        return Err(ArrayError::Conflict(format!(
+            "array {} has a volume {name} already",
+            label.name
+        )));
+    }
+    let (id, (runs, note)) = (label::new_id(), Default::default());
+    label.volumes.push(VolumeRecord {
+        id,
+        name,
+        size_bytes: 0,
+        block_size,
+        runs,
+        deleting: false,
+        note,
+    });
+    grow(label, id, size_bytes)
 }
 
 impl Mount {
-    pub(crate) async fn create_volume(
-        &self,
-        name: &str,
-        size_bytes: u64,
-        block_size: u32,
-    ) -> Result<(), ArrayError> {
-        if !matches!(block_size, 512 | 4096) {
-            return Err(ArrayError::invalid(format!(
-                "a block size is 512 or 4096, not {block_size}"
-            )));
-        } else if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
-            return Err(ArrayError::invalid(format!(
-                "a volume's name has 1 to {MAX_NAME_BYTES} bytes"
-            )));
-        }
+    pub(crate) async fn create_volumes(&self, volumes: Vec<NewVolume>) -> Result<(), ArrayError> {
         let _turn = self.layout_turn.acquire(1).await;
         self.try_commit(|label| {
-            if find(label, name).is_ok() {
-                return Err(ArrayError::Conflict(format!(
-                    "array {} has a volume {name} already",
-                    label.name
-                )));
-            }
-            let (id, (runs, note)) = (label::new_id(), Default::default());
-            label.volumes.push(VolumeRecord {
-                id,
-                name: name.into(),
-                size_bytes: 0,
-                block_size,
-                runs,
-                deleting: false,
-                note,
-            });
-            grow(label, id, size_bytes)
+            volumes.into_iter().try_for_each(|volume| add(label, volume))?;
+            check_room(label)
         })
         .await?;
         Ok(self.publish_volumes().await?)
@@ -108,7 +109,11 @@ impl Mount {
         size_bytes: u64,
     ) -> Result<(), ArrayError> {
         let _turn = self.layout_turn.acquire(1).await;
-        self.try_commit(|label| grow(label, find(label, name)?.id, size_bytes)).await?;
+        self.try_commit(|label| {
+            grow(label, find(label, name)?.id, size_bytes)?;
+            check_room(label)
+        })
+        .await?;
         Ok(self.publish_volumes().await?)
     }
 

@@ -1,0 +1,92 @@
+//! Which of the arrays' volumes the cache serves, and under which names.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use remora_reactor::block::{Export, Volume};
+
+use super::Node;
+use crate::error::{Code, Result};
+use crate::status::Problem;
+
+/// A volume that hosts can reach.
+#[derive(Clone)]
+pub struct Served {
+    pub array: String,
+    pub volume: Arc<Volume>,
+}
+
+impl Node {
+    /// While an array is down, nobody can say that a volume does not exist.
+    pub(super) fn served(&self, name: &str) -> Result<Served> {
+        self.served.borrow().get(name).cloned().ok_or_else(|| {
+            match self.arrays.iter().find(|(_, array)| !array.is_serving()) {
+                Some((array, _)) => Code::Unavailable
+                    .because(format!("{name} may be on array {array}, which has failed")),
+                None => Code::NotFound
+                    .because(format!("there is no volume {name}: see `remora volume list`")),
+            }
+        })
+    }
+
+    /// Brings the cache's volumes in line with the arrays'.
+    pub(super) async fn export_volumes(&self) {
+        let all = self.arrays.iter().flat_map(|(_, array)| array.exports());
+        let existing: BTreeSet<_> = all.map(|export| export.volume.id).collect();
+        for Served { volume, .. } in self.all_served() {
+            if !existing.contains(&volume.id) {
+                self.withdraw(&volume).await;
+            }
+        }
+        for export in self.admit_new_volumes() {
+            self.cache.attach(export).await;
+        }
+    }
+
+    pub(super) async fn withdraw(&self, volume: &Volume) {
+        self.served.borrow_mut().remove(&volume.name);
+        self.cache.detach(volume.id).await;
+    }
+
+    pub(super) fn all_served(&self) -> Vec<Served> {
+        self.served.borrow().values().cloned().collect()
+    }
+
+    fn admit_new_volumes(&self) -> Vec<Export> {
+        let (config, mut clashes) = (self.config(), Vec::new());
+        let homes: BTreeMap<&str, &str> = (config.volumes.iter())
+            .map(|volume| (volume.name.as_str(), config.array_of(volume).name.as_str()))
+            .collect();
+        let mut exports = Vec::new();
+        for (array, handle) in &self.arrays {
+            for export in handle.exports() {
+                let name = &export.volume.name;
+                // Access goes by name, so a namesake on another array must never stand in.
+                let home = homes.get(name.as_str()).filter(|&home| home != array);
+                let is_usurper = home.is_some_and(|home| self.may_hold(home, name));
+                match self.served.borrow_mut().entry(name.clone()) {
+                    Entry::Occupied(served) if served.get().volume.id == export.volume.id => {}
+                    Entry::Vacant(place) if !is_usurper => {
+                        place
+                            .insert(Served { array: array.clone(), volume: export.volume.clone() });
+                        exports.push(export);
+                    }
+                    _ => clashes.push(Problem {
+                        what: format!("{name} on array {array} is not served: its name is taken"),
+                        next: "Serve the arrays on different nodes, or delete the other volume."
+                            .into(),
+                    }),
+                }
+            }
+        }
+        self.clashes.replace(clashes);
+        exports
+    }
+
+    fn may_hold(&self, array: &str, volume: &str) -> bool {
+        self.array(Some(array)).is_ok_and(|(_, array)| {
+            !array.is_serving() || array.exports().iter().any(|export| export.volume.name == volume)
+        })
+    }
+}

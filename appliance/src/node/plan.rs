@@ -1,0 +1,113 @@
+//! Providing the volumes that a configuration lists: all is planned before anything is changed.
+
+use std::collections::BTreeMap;
+
+use remora_raid::{ArrayStatus, NewVolume};
+
+use super::Node;
+use super::exports::Served;
+use crate::Size;
+use crate::config::{self, Config, DEFAULT_BLOCK_SIZE};
+use crate::error::{Code, Result};
+
+/// What is to be done on one array.
+struct Plan {
+    /// With `free_bytes` as it will be afterwards.
+    array: ArrayStatus,
+    new: Vec<NewVolume>,
+    /// Names, and their new sizes.
+    grown: Vec<(String, u64)>,
+}
+
+impl Plan {
+    fn take_room(&mut self, had_bytes: u64, size_bytes: u64) -> Result<()> {
+        let ArrayStatus { name, extent_bytes, free_bytes, .. } = &mut self.array;
+        let most = had_bytes.next_multiple_of(*extent_bytes) + *free_bytes;
+        if size_bytes > most {
+            let most = most >> 20;
+            let why = format!("array {name} has room for this volume to be {most}MiB at most");
+            return Err(Code::NoSpace.because(why));
+        }
+        *free_bytes = most - size_bytes.next_multiple_of(*extent_bytes);
+        Ok(())
+    }
+}
+
+impl Node {
+    /// Makes and grows the volumes that `config` lists, if there is room for all of them. Those of
+    /// an array that has failed wait for it. Returns warnings.
+    pub(super) async fn provide_volumes(&self, config: &Config) -> Result<Vec<String>> {
+        let mut plans = BTreeMap::new();
+        for (name, array) in self.arrays.iter().filter(|(_, array)| array.is_serving()) {
+            let plan = Plan { array: array.status().await, new: Vec::new(), grown: Vec::new() };
+            plans.insert(name.as_str(), plan);
+        }
+        let mut warnings = Vec::new();
+        for wanted in &config.volumes {
+            let home = self.array(Some(&config.array_of(wanted).name));
+            let (home, _) = home.map_err(|error| config.blame(&wanted.name, error))?;
+            if let Some(plan) = plans.get_mut(home) {
+                warnings.extend(self.add_to_plan(plan, config, wanted)?);
+            }
+        }
+        self.check_count(plans.values().map(|plan| plan.new.len()).sum())?;
+        let outcome = self.carry_out(plans).await;
+        self.export_volumes().await;
+        outcome.map(|()| warnings)
+    }
+
+    /// Returns a warning, if there is one.
+    fn add_to_plan(
+        &self,
+        plan: &mut Plan,
+        config: &Config,
+        wanted: &config::Volume,
+    ) -> Result<Option<String>> {
+        let name = wanted.name.value.clone();
+        let size_bytes = config::volume_bytes(wanted.size.value).expect("the size was checked");
+        let existing = self.served(&name).ok();
+        existing.iter().try_for_each(|served| check_unchanged(config, wanted, served))?;
+        let had_bytes = existing.as_ref().map_or(0, |served| served.volume.size());
+        if size_bytes <= had_bytes {
+            let message = format!("{name} has {}, and never shrinks", Size(had_bytes));
+            return Ok((size_bytes < had_bytes).then(|| config.locate(&wanted.size, message)));
+        }
+        plan.take_room(had_bytes, size_bytes).map_err(|why| config.blame(&wanted.size, why))?;
+        let block_size = wanted.block_size.as_ref().map_or(DEFAULT_BLOCK_SIZE, |it| it.value);
+        match existing {
+            Some(_) => plan.grown.push((name, size_bytes)),
+            None => plan.new.push(NewVolume { name, size_bytes, block_size }),
+        }
+        Ok(None)
+    }
+
+    async fn carry_out(&self, plans: BTreeMap<&str, Plan>) -> Result<()> {
+        for (name, Plan { new, grown, .. }) in plans {
+            let array = self.array(Some(name))?.1;
+            if !new.is_empty() {
+                array.create_volumes(new).await?;
+            }
+            for (volume, size_bytes) in grown {
+                self.grow(array, &volume, size_bytes).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn check_unchanged(config: &Config, wanted: &config::Volume, served: &Served) -> Result<()> {
+    let Served { array, volume } = served;
+    if config.array_of(wanted).name.value != *array {
+        let why = format!("{} is on array {array}, and cannot move: name that", volume.name);
+        return Err(config.blame(&wanted.name, Code::Invalid.because(why)));
+    }
+    match &wanted.block_size {
+        Some(block_size) if block_size.value != volume.block_size => {
+            let (name, had) = (&volume.name, volume.block_size);
+            let why =
+                format!("{name} was made with blocks of {had} bytes, and keeps them: write {had}");
+            Err(config.blame(block_size, Code::Invalid.because(why)))
+        }
+        _ => Ok(()),
+    }
+}
