@@ -73,6 +73,8 @@ pub(crate) struct Home {
     pub spec: ArraySpec,
     pub options: Options,
     pub rate_limit: Cell<Option<NonZeroU64>>,
+    /// The operator's word holds for one loss, not for any that may follow.
+    pub accepts_journal_loss: Cell<bool>,
     pub changed: Event,
     exports: RefCell<Vec<Export>>,
     /// Those of engines that are gone.
@@ -152,7 +154,17 @@ impl Array {
             )));
         }
         let (rate_limit, changed, exports, repairs) = Default::default();
-        let home = Rc::new(Home { opener, spec, options, rate_limit, changed, exports, repairs });
+        let accepts_journal_loss = Cell::new(options.accept_journal_loss);
+        let home = Rc::new(Home {
+            opener,
+            spec,
+            options,
+            accepts_journal_loss,
+            rate_limit,
+            changed,
+            exports,
+            repairs,
+        });
         let state = RefCell::new(State::Failed(Box::default()));
         let keeper =
             Rc::new(Keeper { home, state, stopping: Cell::new(false), task: RefCell::default() });
@@ -290,9 +302,8 @@ impl Keeper {
                 self.fail(describe(&mount.label()), mount.halt_reason().unwrap_or_default());
                 mount.dismantle().await;
                 result?;
-            } else {
-                reactor::timeout(RETRY_INTERVAL, stopped()).await;
             }
+            reactor::timeout(RETRY_INTERVAL, stopped()).await;
             if self.stopping.get() {
                 return Ok(());
             }
@@ -319,6 +330,7 @@ impl Keeper {
                 if was_failed {
                     tracing::info!(array = self.home.spec.name, "the array serves again");
                 }
+                self.home.accepts_journal_loss.set(false);
                 self.state.replace(State::Serving(mount));
                 self.home.changed.notify();
             }

@@ -2,15 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use remora_drives::{Drive, DriveError, Opener, Queue};
+use remora_reactor as reactor;
 use uuid::Uuid;
 
 use crate::array::ArraySpec;
 use crate::error::ArrayError;
 use crate::label::{self, Found, Label};
 use crate::layout::Layout;
+
+/// Longer than an opener waits for a busy drive, or for a controller to come up.
+const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// An open drive, with a queue on the first reactor for its labels.
 #[derive(Clone)]
@@ -79,9 +84,10 @@ pub(crate) enum Attempt {
 }
 
 pub(crate) async fn probe(opener: &dyn Opener, name: &str) -> Result<Probe, ArrayError> {
-    let attached = match Attached::open(opener, name).await {
-        Err(ArrayError::Open(error)) if error.is_absent() => return Ok(Probe::Nothing),
-        opened => opened?,
+    let attached = match reactor::timeout(OPEN_TIMEOUT, Attached::open(opener, name)).await {
+        None => return Ok(Probe::Nothing),
+        Some(Err(ArrayError::Open(error))) if error.is_absent() => return Ok(Probe::Nothing),
+        Some(opened) => opened?,
     };
     match label::read(&attached.queue, attached.pages()).await {
         Ok(Found::Label { drive, label, .. }) => {
@@ -99,15 +105,27 @@ pub(crate) async fn assemble(
     attempt: Attempt,
 ) -> Result<Assembled, ArrayError> {
     let mut tried: Vec<String> = spec.names().cloned().collect();
-    let mut found = Vec::new();
-    for probe in join_all(tried.iter().map(|name| probe(opener, name))).await {
+    let (mut found, mut refusals) = (Vec::new(), Vec::new());
+    for (name, probe) in
+        tried.iter().zip(join_all(tried.iter().map(|name| probe(opener, name))).await)
+    {
         match probe {
             Ok(Probe::Labelled(drive)) => found.push(drive),
             Ok(Probe::Nothing) => {}
-            // One that is busy means that somebody still serves the array.
-            Err(ArrayError::Open(error))
-                if attempt == Attempt::Again && !error.is_busy() && !error.is_listed_twice() => {}
+            Err(ArrayError::Open(error)) => refusals.push((name, error)),
             Err(error) => return Err(error),
+        }
+    }
+    let newest = found
+        .iter()
+        .map(|drive| &drive.label)
+        .filter(|label| label.name == spec.name)
+        .max_by_key(|label| label.generation.sequence);
+    for (name, error) in refusals {
+        // One that is busy means that somebody still serves the array, or still writes to it.
+        let matters = attempt == Attempt::First || error.is_busy() || error.is_listed_twice();
+        if matters && !newest.is_some_and(|label| label.has_put_out(name)) {
+            return Err(error.into());
         }
     }
     let array = identify(spec, &found)?;

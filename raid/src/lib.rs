@@ -60,8 +60,8 @@ pub use status::{
 };
 
 /// The pages that one array holds at most on `reactors` reactors, for
-/// [`reserve`](remora_reactor::page::reserve): its dirty pages, and as many again for destaging,
-/// parity and sweeps.
+/// [`reserve`](remora_reactor::page::reserve): its dirty pages, as many again for destaging and
+/// sweeps, and half as many for reads that go through parity.
 pub fn pages_needed(reactors: usize) -> usize {
-    reactors * 2 * engine::MAX_DIRTY_PAGES
+    reactors * engine::MAX_DIRTY_PAGES * 5 / 2
 }

@@ -126,6 +126,14 @@ impl Members {
         self.by_role.borrow()[role.0].as_ref().is_some_and(|member| member.seat.readable)
     }
 
+    fn is_member(&self, drive: Uuid) -> bool {
+        self.by_role
+            .borrow()
+            .iter()
+            .flatten()
+            .any(|Member { seat, .. }| seat.id == drive && seat.readable)
+    }
+
     /// Counts a page of data or parity that was wrong on this member.
     pub(crate) fn count_repair(&self, role: Role) {
         self.tally.add(Repairs { data_pages: 1, ..Repairs::default() });
@@ -223,8 +231,8 @@ impl Members {
         let mut result = Ok(());
         for (drive, error) in failures {
             match error {
-                // Not the drive's fault, and its neighbours are likely to say the same.
-                DriveError::NoSpace => result = Err(BlockError::NoSpace),
+                // Not a member's fault, and its neighbours are likely to say the same.
+                DriveError::NoSpace if self.is_member(drive) => result = Err(BlockError::NoSpace),
                 error => self.link.exclude(drive, error).await?,
             }
         }

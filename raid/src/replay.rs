@@ -53,18 +53,11 @@ pub(crate) struct Replay {
     changes: BTreeMap<Stripe, Change>,
     /// Of each lane, the stripe that was last written whole.
     pub(crate) last_stripes: Vec<Stripe>,
-    /// Acknowledged records are gone, and so is all word of what they changed.
-    pub(crate) has_unknown_loss: bool,
 }
 
 impl Replay {
     pub(crate) fn new(geometry: Geometry) -> Self {
-        Self {
-            geometry,
-            changes: BTreeMap::new(),
-            last_stripes: Vec::new(),
-            has_unknown_loss: false,
-        }
+        Self { geometry, changes: BTreeMap::new(), last_stripes: Vec::new() }
     }
 
     /// Takes in the history of the lane that starts at `tail`.
@@ -109,7 +102,6 @@ impl Replay {
                         &cells,
                     );
                 }
-                Replayed::Unknown => self.has_unknown_loss = true,
             }
         }
     }

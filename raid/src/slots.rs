@@ -96,7 +96,9 @@ impl SlotSupply {
         let (word, bit) = place(slot);
         let before = self.bitmap.0[word].fetch_and(!bit, Ordering::Release);
         assert!(before & bit != 0, "{slot:?} was freed twice");
-        // Low slots first, so that files under the drives stay as sparse as they can.
-        self.next_word.set(self.next_word.get().min(word));
+        // Low slots first, so that files under the drives stay sparse, if that is a short way back.
+        if self.next_word.get().checked_sub(word).is_some_and(|words| words < 4096) {
+            self.next_word.set(word);
+        }
     }
 }

@@ -39,6 +39,10 @@ use crate::slots::{SlotBitmap, SlotSupply};
 use crate::table::{ChecksumCache, Tables, Version};
 use crate::units::{Position, Stripe};
 
+/// Recovery holds the journal's entries in memory, and discards pack them densely. So a checkpoint
+/// is due after this many in all lanes together, however few pages they take.
+const ENTRIES_PER_CHECKPOINT: usize = 1 << 17;
+
 /// What a reactor needs to make its engine.
 #[derive(Clone)]
 pub(crate) struct Blueprint {
@@ -76,12 +80,16 @@ pub(crate) struct Engine {
     /// This reactor's part of the reserve, for stripes that are written and not yet mapped.
     spare_slots: Semaphore,
     admission: Admission,
+    /// Pages for the whole rows that reads need when a page is missing or wrong.
+    repair_pages: Semaphore,
     /// Dirty stripes from before this position hold up a checkpoint.
     destage_before: Cell<Position>,
     destage_wanted: Event,
     /// Room was made, the tail may have moved, or the engine has halted.
     progress: Event,
     checkpoint_requested: Cell<bool>,
+    /// How many more entries the lane takes before it is emptied.
+    entries_left: Cell<usize>,
     /// Counts hosts' requests, so that a sweep can tell when to make way.
     host_requests: Cell<u64>,
 }
@@ -107,10 +115,12 @@ impl Engine {
             slots: SlotSupply::new(slots, spare_slots.min(256)),
             spare_slots: Semaphore::new(spare_slots),
             admission: Admission::new(ring.pages, spare_slots),
+            repair_pages: Semaphore::new(MAX_DIRTY_PAGES / 2),
             destage_before: Cell::default(),
             destage_wanted: Event::default(),
             progress: Event::default(),
             checkpoint_requested: Cell::new(false),
+            entries_left: Cell::new(ENTRIES_PER_CHECKPOINT / lanes),
             host_requests: Cell::new(0),
         }
     }
@@ -148,6 +158,7 @@ impl Engine {
             }
         }
         drop(dirty);
+        self.entries_left.update(|left| left.saturating_sub(record.entries.len()));
         self.made_progress();
     }
 
@@ -156,7 +167,9 @@ impl Engine {
         if self.next_to_destage().is_some() {
             self.destage_wanted.notify();
         }
-        if self.lane.used_pages() > self.lane.ring.pages / 2 || self.checksums.wants_saving() {
+        let lane_is_filling =
+            self.lane.used_pages() > self.lane.ring.pages / 2 || self.entries_left.get() == 0;
+        if lane_is_filling || self.checksums.wants_saving() {
             self.request_checkpoint();
         }
     }
@@ -176,10 +189,13 @@ impl Engine {
     pub(crate) async fn save(&self, reach: Reach, version: Version) -> BlockResult<Position> {
         let goal = match reach {
             Reach::Destaged => Position(0),
-            Reach::Most => {
+            Reach::Most if self.entries_left.get() > 0 => {
                 Position(self.lane.head().0.saturating_sub(self.lane.ring.pages as u64 / 4))
             }
-            Reach::All => self.lane.head(),
+            Reach::Most | Reach::All => {
+                self.entries_left.set(ENTRIES_PER_CHECKPOINT / remora_reactor::count());
+                self.lane.head()
+            }
         };
         self.destage_before.set(goal);
         self.destage_wanted.notify();

@@ -145,6 +145,8 @@ impl Engine {
             pages.iter().any(Option::is_none).then_some((stripe, wanted, pages))
         });
         let reads = stripes.map(|(stripe, wanted, pages)| async move {
+            let _pages =
+                self.repair_pages.acquire(self.rows_of(&wanted).len() * self.geometry.drives).await;
             let _lock = self.locks.lock(stripe).await;
             let stored = self.read_stored(checksums, stripe, wanted.clone()).await?;
             for ((nth, stored), page) in wanted.zip(stored).zip(pages) {
@@ -166,14 +168,7 @@ impl Engine {
         let Some(slot) = mapping.slot() else {
             return Ok(wanted.filter_map(|nth| self.unstored(stripe, nth, mapping)).collect());
         };
-        let ((first_row, first_column), (last_row, last_column)) =
-            (self.geometry.cell_of(wanted.start), self.geometry.cell_of(wanted.end - 1));
-        let rows = if first_column == last_column {
-            first_row..last_row + 1
-        } else {
-            0..self.geometry.chunk_pages
-        };
-        let mut rows = Rows::new(self, checksums, stripe, slot, rows);
+        let mut rows = Rows::new(self, checksums, stripe, slot, self.rows_of(&wanted));
         rows.restore(Mend::Members).await?;
         let lost = wanted
             .clone()
@@ -181,6 +176,17 @@ impl Engine {
             .filter(|&(row, column)| rows.get(row, column).is_none());
         self.members.tally.lost(lost.count() as u64);
         Ok(wanted.map(|nth| rows.page_or_poison(nth)).collect())
+    }
+
+    /// The rows that these pages of a stripe lie in.
+    fn rows_of(&self, pages: &Range<usize>) -> Range<usize> {
+        let (first_row, first_column) = self.geometry.cell_of(pages.start);
+        let (last_row, last_column) = self.geometry.cell_of(pages.end - 1);
+        if first_column == last_column {
+            first_row..last_row + 1
+        } else {
+            0..self.geometry.chunk_pages
+        }
     }
 
     /// Whether a stripe takes any space, or is about to.

@@ -135,26 +135,21 @@ impl<'a> Rows<'a> {
         self.fetch(|_| Columns::MAX).await?;
         let solved: SmallVec<[Option<usize>; 8]> =
             self.rows.clone().map(|row| self.solve(row)).collect();
-        let (members, mut repaired) = (&self.engine.members, 0);
+        let members = &self.engine.members;
         let role_of = |column| self.place(0, column).0;
-        for role in solved
-            .iter()
-            .flatten()
-            .map(|&column| role_of(column))
-            .filter(|&role| members.is_readable(role))
-        {
-            members.count_repair(role);
-            repaired += 1;
-        }
         let is_due = |row: usize, column| {
             solved[row - self.rows.start] == Some(column)
                 && (mend == Mend::All || members.is_readable(role_of(column)))
         };
         match members.finish(self.write(is_due)).await {
             // The pages are known all the same, and the next to read them will try again.
-            Err(BlockError::NoSpace) if mend == Mend::Members => Ok(repaired),
-            result => result.map(|()| repaired),
+            Err(BlockError::NoSpace) if mend == Mend::Members => return Ok(0),
+            result => result?,
         }
+        let roles = solved.iter().flatten().map(|&column| role_of(column));
+        let repaired = roles.filter(|&role| members.is_readable(role));
+        repaired.clone().for_each(|role| members.count_repair(role));
+        Ok(repaired.count() as u64)
     }
 
     /// Works out the one page of a row that is missing or wrong, and says which it was.

@@ -1,6 +1,7 @@
 //! One extent's part of a rebuild or a scrub. Both read whole stripes and write what is missing.
 
 use std::ops::AddAssign;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use remora_reactor as reactor;
@@ -15,6 +16,7 @@ use crate::units::{Extent, Stripe};
 const PAGES_AT_ONCE: usize = 512;
 /// While hosts are busy it takes one stripe at a time, and then rests this many times as long.
 const REST_FACTOR: u32 = 3;
+const LONGEST_REST: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -69,7 +71,7 @@ impl Engine {
             if std::mem::replace(&mut requests_seen, self.host_requests.get()) == requests_seen {
                 at_once = PAGES_AT_ONCE / self.geometry.stripe_pages();
             } else {
-                reactor::sleep(began.elapsed() * REST_FACTOR).await;
+                reactor::sleep(LONGEST_REST.min(began.elapsed() * REST_FACTOR)).await;
                 at_once = 1;
             }
         }

@@ -13,7 +13,7 @@ use remora_reactor::Page;
 
 pub(crate) use entry::{Entry, Footprint, Source};
 pub(crate) use lane::{Lane, Record, Ticket};
-pub(crate) use scan::{Replayed, scan};
+pub(crate) use scan::{Replayed, Scan};
 
 use crate::error::BlockResult;
 use crate::integrity::Checksum;

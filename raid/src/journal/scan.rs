@@ -20,87 +20,102 @@ pub(crate) enum Replayed {
     Entry(Position, Entry),
     /// A change that was acknowledged, and whose record has no copy left.
     Lost(Position, Footprint),
-    /// As `Lost`, but even what it changed is not known.
-    Unknown,
 }
 
-struct Copies {
-    header: Header,
-    page: Page,
-    count: usize,
+/// What a lane holds from its tail on.
+#[derive(Default)]
+pub(crate) struct Scan {
+    /// Acknowledged records are gone, and so is all word of what they changed.
+    pub(crate) has_unknown_loss: bool,
+    /// The history up to `acknowledged`.
+    history: Vec<Replayed>,
+    /// Every record before this is known to have been durable.
+    acknowledged: Position,
+    /// The headers that are not yet in the history, with how many copies each has.
+    headers: BTreeMap<Position, (Header, usize)>,
+    /// The pages of the headers from `acknowledged` on.
+    header_pages: BTreeMap<Position, Page>,
 }
 
-/// The lane's history from `tail` on, up to the first record that was never finished.
-///
-/// Every page of both copies is looked at, so damage in the middle does not pass for the end.
-pub(crate) async fn scan(
-    members: &Members,
-    ring: &Ring,
-    geometry: &Geometry,
-    tail: Position,
-) -> BlockResult<Vec<Replayed>> {
-    let mut found = find_headers(members, ring, geometry, tail).await?;
-    let acknowledged =
-        found.values().map(|copies| copies.header.acknowledged).max().unwrap_or(tail);
-    let (mut history, mut position) = (Vec::new(), tail);
-    loop {
-        if let Some(Copies { header, page, count }) = found.remove(&position) {
-            if position < acknowledged {
-                let readable = (0..2)
-                    .filter(|&copy| members.is_readable(ring.locate(position, copy).0))
-                    .count();
-                members.tally.repaired_metadata(u64::from(count < readable));
-            } else if !complete(members, ring, &header, page).await? {
-                return Ok(history);
-            }
-            history
-                .extend(header.entries.into_iter().map(|entry| Replayed::Entry(position, entry)));
-            position = header.end;
-        } else if let Some((_, next)) =
-            found.range(position..).next().filter(|_| position < acknowledged)
-        {
-            let gap = position..next.header.position.min(acknowledged);
-            if !next.header.echoes.iter().any(|(echoed, _)| *echoed == position) {
-                history.push(Replayed::Unknown);
-            }
-            for (echoed, footprints) in
-                next.header.echoes.iter().filter(|(echoed, _)| gap.contains(echoed))
+impl Scan {
+    /// Looks at every page of both copies, so that damage in the middle does not pass for the end.
+    /// It writes nothing.
+    pub(crate) async fn of(
+        members: &Members,
+        ring: &Ring,
+        geometry: &Geometry,
+        tail: Position,
+    ) -> BlockResult<Self> {
+        let mut scan = Self { acknowledged: tail, ..Self::default() };
+        let runs = ring.runs(tail, ring.pages).flat_map(|run| [(run, 0), (run, 1)]);
+        let read = async |((start, count), copy)| {
+            members.salvage(ring.locate(start, copy), count).await.map(|pages| (start, pages))
+        };
+        let mut reads = stream::iter(runs).map(read).buffered(READS_AT_ONCE);
+        while let Some((start, pages)) = reads.try_next().await? {
+            for (position, page) in
+                pages.into_iter().enumerate().filter_map(|(nth, page)| Some((start + nth, page?)))
             {
-                history
+                let fits = |header: &Header| {
+                    header.position == position && header.end <= tail + ring.pages
+                };
+                if let Some(header) = Header::decode(&page, ring, geometry).filter(fits) {
+                    scan.acknowledged = scan.acknowledged.max(header.acknowledged);
+                    scan.headers.entry(position).or_insert((header, 0)).1 += 1;
+                    scan.header_pages.insert(position, page);
+                }
+            }
+            scan.header_pages.retain(|&position, _| position >= scan.acknowledged);
+        }
+        scan.follow_acknowledged(members, ring, tail);
+        Ok(scan)
+    }
+
+    fn follow_acknowledged(&mut self, members: &Members, ring: &Ring, mut position: Position) {
+        while position < self.acknowledged {
+            if let Some((header, copies)) = self.headers.remove(&position) {
+                let is_readable =
+                    |&copy: &usize| members.is_readable(ring.locate(position, copy).0);
+                members
+                    .tally
+                    .repaired_metadata(u64::from(copies < (0..2).filter(is_readable).count()));
+                position = self.take(header);
+                continue;
+            }
+            let Some((_, (next, _))) = self.headers.range(position..).next() else { return };
+            let gap = position..next.position.min(self.acknowledged);
+            self.has_unknown_loss |= !next.echoes.iter().any(|(echoed, _)| *echoed == position);
+            for (echoed, footprints) in
+                next.echoes.iter().filter(|(echoed, _)| gap.contains(echoed))
+            {
+                self.history
                     .extend(footprints.iter().map(|&footprint| Replayed::Lost(*echoed, footprint)));
             }
             position = gap.end;
-        } else {
-            return Ok(history);
         }
     }
-}
 
-async fn find_headers(
-    members: &Members,
-    ring: &Ring,
-    geometry: &Geometry,
-    tail: Position,
-) -> BlockResult<BTreeMap<Position, Copies>> {
-    let runs = ring.runs(tail, ring.pages).flat_map(|run| [(run, 0), (run, 1)]);
-    let read = async |((start, count), copy)| {
-        members.salvage(ring.locate(start, copy), count).await.map(|pages| (start, pages))
-    };
-    let mut reads = stream::iter(runs).map(read).buffered(READS_AT_ONCE);
-    let mut found = BTreeMap::new();
-    while let Some((start, pages)) = reads.try_next().await? {
-        for (position, page) in
-            pages.into_iter().enumerate().filter_map(|(nth, page)| Some((start + nth, page?)))
-        {
-            let fits =
-                |header: &Header| header.position == position && header.end <= tail + ring.pages;
-            if let Some(header) = Header::decode(&page, ring, geometry).filter(fits) {
-                // Only a record that may be unfinished is written again, and those are the last.
-                found.entry(position).or_insert(Copies { header, page, count: 0 }).count += 1;
-            }
-        }
+    /// Adds a record to the history, and gives its end.
+    fn take(&mut self, Header { position, end, entries, .. }: Header) -> Position {
+        self.history.extend(entries.into_iter().map(|entry| Replayed::Entry(position, entry)));
+        end
     }
-    Ok(found)
+
+    /// The whole history: the last records count too, up to the first that was never finished.
+    pub(crate) async fn finish(
+        mut self,
+        members: &Members,
+        ring: &Ring,
+    ) -> BlockResult<Vec<Replayed>> {
+        let mut position = self.acknowledged;
+        while let Some(((header, _), page)) =
+            self.headers.remove(&position).zip(self.header_pages.remove(&position))
+            && complete(members, ring, &header, page).await?
+        {
+            position = self.take(header);
+        }
+        Ok(self.history)
+    }
 }
 
 /// Whether all of a record that may have been cut short is there. If so, it is first given both

@@ -18,7 +18,7 @@ pub(crate) struct DriveRecord {
     /// Where it was last seen.
     pub name: String,
     pub standing: Standing,
-    /// How often it has vanished since it was added, or since a scrub that it sat through.
+    /// How often it has vanished since it was added, or since the last scrub.
     pub dropouts: u32,
 }
 
@@ -72,6 +72,12 @@ impl Label {
         self.drives.iter().find(|drive| drive.id == id)
     }
 
+    /// Whether the only drives last seen under this name are out of the array.
+    pub(crate) fn has_put_out(&self, name: &str) -> bool {
+        let named = self.drives.iter().filter(|drive| drive.name == name);
+        named.map(DriveRecord::is_in).max() == Some(false)
+    }
+
     /// Whether every role has a member that can be read.
     pub(crate) fn is_redundant(&self) -> bool {
         self.drives.iter().filter(|drive| drive.is_member()).count() == self.geometry.drives
@@ -95,8 +101,9 @@ impl Label {
         drive.standing = match departure {
             Departure::Command => Standing::Failed("an operator failed it".into()),
             _ if drive.dropouts >= MAX_DROPOUTS => Standing::Failed("it keeps dropping out".into()),
-            Departure::NotFound | Departure::Error(DriveError::Gone | DriveError::NoSpace) => {
-                Standing::Absent
+            Departure::NotFound | Departure::Error(DriveError::Gone) => Standing::Absent,
+            Departure::Error(DriveError::NoSpace) => {
+                Standing::Failed("the file system under it is full".into())
             }
             Departure::Error(DriveError::TimedOut) => Standing::Failed("it stalled".into()),
             Departure::Error(DriveError::Medium) => Standing::Failed("it failed a write".into()),

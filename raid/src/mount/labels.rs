@@ -11,6 +11,7 @@ use remora_reactor::block::BlockError;
 use uuid::Uuid;
 
 use super::Mount;
+use crate::assembly::Attached;
 use crate::engine::Engine;
 use crate::error::{ArrayError, BlockResult};
 use crate::label::{self, Departure, DriveRecord, Label};
@@ -53,11 +54,11 @@ impl Mount {
             next.fill_vacancy();
         }
         let previous = self.label.replace(next);
+        self.attached
+            .borrow_mut()
+            .retain(|&id, _| self.label.borrow().drive(id).is_some_and(DriveRecord::is_in));
         if standings(&self.label.borrow()) != before {
             self.log_changes(&previous);
-            self.attached
-                .borrow_mut()
-                .retain(|&id, _| self.label.borrow().drive(id).is_some_and(DriveRecord::is_in));
             self.announce_members().await?;
         }
         self.changed.notify();
@@ -122,8 +123,12 @@ impl Mount {
         for (record, role) in
             label.drives.iter().filter_map(|record| Some((record, record.role()?)))
         {
-            let drive = attached[&record.id].drive.clone();
-            seats[role.0] = Some(Seat { id: record.id, drive, readable: record.is_member() });
+            let seat = |Attached { drive, .. }: &Attached| Seat {
+                id: record.id,
+                drive: drive.clone(),
+                readable: record.is_member(),
+            };
+            seats[role.0] = attached.get(&record.id).map(seat);
         }
         seats
     }

@@ -134,6 +134,8 @@ impl Mount {
         create::check_size(&attached, self.tables().layout.drive_pages())?;
         // Its own former drives are the array's to reuse.
         let former = create::check_unused(&attached, Some(label.array), force).await?;
+        // After a halt the members are no longer held, and this could be one under another name.
+        self.check_running()?;
         label::wipe(&attached.queue, attached.pages())
             .await
             .map_err(|error| attached.failed(error))?;

@@ -200,8 +200,8 @@ impl Mount {
             chore.await;
         }
         let stopped = async {
-            self.withdraw(self.home.volume_ids()).await;
             let _layout = self.layout_turn.acquire(1).await;
+            self.withdraw(self.home.volume_ids()).await;
             let _checkpoint = self.checkpoint_turn.acquire(1).await;
             self.checkpoint_in_turn(Reach::All).await?;
             let is_empty =

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use remora_reactor::{self as reactor, PAGE_SIZE, ReactorId};
 use uuid::Uuid;
 
-use super::Mount;
 use super::membership::readmit;
+use super::{Link, Mount};
 use crate::assembly::Attached;
 use crate::engine::{Blueprint, Engines, Reach};
 use crate::error::{ArrayError, BlockResult};
-use crate::journal::{self, Ring};
-use crate::label::{Departure, JournalState};
+use crate::journal::{Ring, Scan};
+use crate::label::{Departure, DriveRecord, JournalState};
 use crate::layout::Layout;
+use crate::members::Members;
 use crate::replay::Replay;
 use crate::slots::SlotBitmap;
 use crate::table::Tables;
@@ -23,11 +24,15 @@ use crate::units::{Position, index};
 const LEAST_CHECKSUM_PAGES: usize = 4096;
 const EXTENTS_PER_CHECKSUM_PAGE: u64 = 32;
 
+const HOW_TO_ACCEPT: &str =
+    "serve with --accept-journal-loss, after which some sectors read as they were before";
+
 impl Mount {
     pub(super) async fn recover(
         &self,
         returning: BTreeMap<Uuid, Attached>,
     ) -> Result<(), ArrayError> {
+        self.check_journal_can_spare_absentee().await?;
         self.settle_members(returning).await?;
         let label = self.label();
         let tables =
@@ -47,6 +52,35 @@ impl Mount {
         let link = self.link;
         reactor::call_all(move || async move { Engines::here().start_destaging(link) }).await;
         Ok(self.publish_volumes().await?)
+    }
+
+    /// Once a member is left out it is stale for good, so it is waited for if it has the only
+    /// copy of part of the journal.
+    async fn check_journal_can_spare_absentee(&self) -> Result<(), ArrayError> {
+        let label = self.label();
+        let is_absent = |drive: &&DriveRecord| {
+            drive.is_member() && !self.attached.borrow().contains_key(&drive.id)
+        };
+        let Some(absent) =
+            label.drives.iter().find(is_absent).filter(|_| !self.home.accepts_journal_loss.get())
+        else {
+            return Ok(());
+        };
+        // With a link that leads nowhere, so that no fault leads to a label being written.
+        let (members, layout) =
+            (Members::new(Link::unique(), self.home.options.sabotage), Layout::new(label.geometry));
+        members.reseat(self.seats());
+        for (lane, &tail) in label.journal.tails.iter().enumerate() {
+            let ring = Ring::new(&layout, &label.journal, lane);
+            if Scan::of(&members, &ring, &label.geometry, tail).await?.has_unknown_loss {
+                let reason = format!(
+                    "part of the journal is only on drive {}; bring it back, or {HOW_TO_ACCEPT}",
+                    absent.name
+                );
+                return Err(ArrayError::Unavailable(reason));
+            }
+        }
+        Ok(())
     }
 
     /// Commits who is in the array, before anything else is written or replayed.
@@ -83,22 +117,21 @@ impl Mount {
         let (tables, mut replay) = (self.tables(), Replay::new(self.tables().layout.geometry));
         for (lane, &tail) in old.tails.iter().enumerate() {
             let ring = Ring::new(&tables.layout, old, lane);
-            replay.add_lane(
-                ring,
-                tail,
-                journal::scan(&self.members, &ring, &tables.layout.geometry, tail).await?,
-            );
+            let scan = Scan::of(&self.members, &ring, &tables.layout.geometry, tail).await?;
+            if scan.has_unknown_loss && self.home.accepts_journal_loss.get() {
+                tracing::error!(
+                    array = self.home.spec.name,
+                    "going on without part of the journal"
+                );
+            } else if scan.has_unknown_loss {
+                return Err(ArrayError::Unavailable(format!(
+                    "part of the journal has no copy left; {HOW_TO_ACCEPT}"
+                )));
+            }
+            replay.add_lane(ring, tail, scan.finish(&self.members, &ring).await?);
         }
-        if replay.has_unknown_loss && !self.home.options.accept_journal_loss {
-            return Err(ArrayError::Unavailable(
-                "acknowledged records in the journal have no copy left, and what they changed is unknown; bring back \
-                 any missing drive, or serve with --accept-journal-loss, after which some sectors read as they were before"
-                    .into(),
-            ));
-        } else if replay.dirty_pages() * 5 > index(tables.layout.geometry.journal_pages) {
-            return Err(ArrayError::Unavailable(
-                "too much of the journal is damaged; bring back any missing drive".into(),
-            ));
+        if replay.dirty_pages() * 5 > index(tables.layout.geometry.journal_pages) {
+            return Err(ArrayError::Unavailable("too much of the journal is damaged".into()));
         }
         replay.update_map(tables);
 

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use remora_reactor::block::{BlockError, ByteRange, Volume, VolumeId};
+use remora_reactor::sync::Permit;
 use remora_reactor::{self as reactor, PAGE_BYTES, ReactorId};
 use uuid::Uuid;
 
@@ -94,7 +95,7 @@ fn add(
 
 impl Mount {
     pub(crate) async fn create_volumes(&self, volumes: Vec<NewVolume>) -> Result<(), ArrayError> {
-        let _turn = self.layout_turn.acquire(1).await;
+        let _turn = self.turn_to_deal_extents().await?;
         self.try_commit(|label| {
             volumes.into_iter().try_for_each(|volume| add(label, volume))?;
             check_room(label)
@@ -108,13 +109,20 @@ impl Mount {
         name: &str,
         size_bytes: u64,
     ) -> Result<(), ArrayError> {
-        let _turn = self.layout_turn.acquire(1).await;
+        let _turn = self.turn_to_deal_extents().await?;
         self.try_commit(|label| {
             grow(label, find(label, name)?.id, size_bytes)?;
             check_room(label)
         })
         .await?;
         Ok(self.publish_volumes().await?)
+    }
+
+    /// A sweep may have left the first reactor with changes to a free extent's checksums. They are
+    /// saved before the extent gets another owner, whose own they would otherwise overwrite.
+    async fn turn_to_deal_extents(&self) -> BlockResult<Permit> {
+        let turn = self.layout_turn.acquire(1).await;
+        self.checkpoint(Reach::Destaged).await.map(|()| turn)
     }
 
     pub(crate) async fn delete_volume(&self, name: &str) -> Result<(), ArrayError> {

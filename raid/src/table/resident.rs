@@ -172,7 +172,7 @@ impl Tables {
 
     /// Comes after the change, so a checkpoint that clears the flag sees the change as well.
     fn mark_dirty(&self, page: TablePage) {
-        self.dirty_flag(page.0).store(true, Release);
+        self.dirty_flag(page.0).swap(true, Release);
     }
 
     pub(crate) fn is_dirty(&self) -> bool {

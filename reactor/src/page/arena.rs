@@ -142,9 +142,14 @@ impl Arena {
         unsafe {
             mm::mprotect(self.headers.as_ptr().cast(), header_bytes, usable)?;
             let _ = mm::madvise(self.headers.as_ptr().cast(), header_bytes, Advice::LinuxHugepage);
-            // A fixed mapping that fails leaves a hole, so ask for hugepages elsewhere first.
-            if let Ok(trial) = mm::mmap_anonymous(ptr::null_mut(), bytes, protection, huge) {
-                mm::munmap(trial, bytes)?;
+            // A fixed mapping that fails leaves a hole, and a page past a cgroup's limit is a bus
+            // error. So try hugepages elsewhere first.
+            let has_hugepages = mm::mmap_anonymous(ptr::null_mut(), bytes, protection, huge)
+                .is_ok_and(|trial| {
+                    let populated = mm::madvise(trial, bytes, Advice::LinuxPopulateWrite);
+                    mm::munmap(trial, bytes).and(populated).is_ok()
+                });
+            if has_hugepages {
                 mm::mmap_anonymous(start.cast(), bytes, protection, huge | MapFlags::FIXED)?;
             } else {
                 mm::mprotect(start.cast(), bytes, usable)?;

@@ -1,5 +1,6 @@
 //! Which drives an array trusts after a bad day.
 
+use remora_drives::Opener;
 use remora_raid::ArrayError;
 
 use super::*;
@@ -114,6 +115,19 @@ fn a_drive_that_keeps_dropping_out_stays_out() {
         assert!(matches!(node.array.fail_drive("d0").await, Err(ArrayError::Conflict(_))));
         node.array.add_drive("d1", false).await.unwrap();
         healthy(node).await;
+    });
+}
+
+#[test]
+fn a_drive_that_is_out_cannot_hold_up_a_start() {
+    let rig = filled(3, 0, MIB);
+    boot(&rig, 1, async |_, node, _| node.array.fail_drive("d1").await.unwrap());
+    let own = rig.clone();
+    Simulation::new(1, 1).block_on(async move {
+        let _held = own.drives.open("d1").await.unwrap();
+        let node = own.start(Options::default(), 0).await.unwrap();
+        assert_eq!(node.array.status().await.state, ArrayState::Degraded);
+        assert!(matches!(own.start(Options::default(), 0).await, Err(ArrayError::Open(_))));
     });
 }
 

@@ -1,6 +1,7 @@
 //! Damage that is repaired, and damage that cannot be.
 
 use remora_drives::sim::Fault;
+use remora_raid::simulation::{Atlas, Geometry};
 use remora_reactor::Page;
 
 use super::*;
@@ -164,6 +165,40 @@ fn a_loss_that_cannot_be_pinned_down_needs_the_operators_word() {
     let mut options = Options::default();
     options.accept_journal_loss = true;
     boot_with(&rig, 1, options, async |_, _, disk| assert!(holds(disk, page(398), Stamp(2)).await));
+}
+
+#[test]
+fn a_member_with_the_only_copy_of_records_is_waited_for() {
+    // Writes just short of a stripe, of which a header can echo only a few.
+    let geometry = Atlas::planned(3, 65536, 32 << 10).unwrap().geometry();
+    let rig = Rig::new(1, Geometry { run_pages: 256, ..geometry }, 0, 512);
+    let small = |number: u64| ByteRange::new(number * 65536, 15 * PAGE_BYTES);
+    boot(&rig, 1, async move |_, _, disk| {
+        for number in 0..24 {
+            disk.write(small(number), Stamp(2)).await.unwrap();
+        }
+    });
+    let (absent, own) = (rig.drive("d0"), rig.clone());
+    // The other copy of what the absent drive has.
+    let copies = (2..300).flat_map(|page| {
+        Some(rig.atlas.journal_page(page)).filter(|copies| copies.iter().any(|copy| copy.0 == 0))
+    });
+    copies.flatten().filter(|copy| copy.0 != 0).for_each(|place| rig.rot(place));
+    absent.vanish();
+    Simulation::new(1, 1).block_on(async move {
+        let writes = own.total(|counts| counts.writes);
+        let node = own.start(Options::default(), 0).await.unwrap();
+        assert!(node.array.status().await.reason.unwrap().contains("only on drive d0"));
+        assert_eq!(own.total(|counts| counts.writes), writes);
+        absent.reappear();
+        healthy(&node).await;
+        node.attach_volumes().await;
+        for number in 0..24 {
+            assert!(
+                holds(&mut Disk::new(node.volume("vol0").unwrap()), small(number), Stamp(2)).await
+            );
+        }
+    });
 }
 
 #[test]

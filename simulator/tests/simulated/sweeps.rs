@@ -89,3 +89,46 @@ fn a_rebuild_makes_way_for_hosts() {
     };
     assert!(time_to_rebuild(true) > 4 * time_to_rebuild(false));
 }
+
+#[test]
+fn extents_that_a_rebuild_has_just_passed_can_go_to_a_new_volume() {
+    let rig = filled(3, 1, DATA);
+    boot(&rig, 3, async |_, node, disk| {
+        node.cache.detach(disk.volume.id).await;
+        node.array.delete_volume("vol0").await.unwrap();
+        for name in ["first", "second"] {
+            node.array.create_volume(name, 19 * MIB, 512).await.unwrap();
+        }
+        node.array.delete_volume("first").await.unwrap();
+        node.attach_volumes().await;
+        let second = node.volume("second").unwrap();
+        Disk::new(second).write(ByteRange::new(16 * MIB, MIB), Stamp(2)).await.unwrap();
+
+        // It passes the free extents, and then waits at the first that holds data.
+        node.array.set_rate_limit(NonZeroU64::new(1));
+        node.array.fail_drive("d2").await.unwrap();
+        seconds(1).await;
+        node.array.create_volume("vol0", 19 * MIB, 512).await.unwrap();
+        node.attach_volumes().await;
+        fill(&mut Disk::new(node.volume("vol0").unwrap()), 19 * MIB, Stamp(3)).await;
+        node.array.stop().await.unwrap();
+    });
+    boot(&rig, 1, async |_, _, disk| {
+        assert!(holds(disk, ByteRange::new(0, 19 * MIB), Stamp(3)).await)
+    });
+}
+
+#[test]
+fn a_spare_with_no_space_is_failed_and_the_array_serves_on() {
+    let rig = filled(3, 1, MIB);
+    rig.drive("s0").set_no_space(true);
+    boot(&rig, 1, async |_, node, disk| {
+        node.array.fail_drive("d2").await.unwrap();
+        for _ in 0..5 {
+            fill(disk, MIB, Stamp(2)).await;
+            seconds(1).await;
+        }
+        assert_eq!(node.array.status().await.state, ArrayState::Degraded);
+        assert_eq!(state_of(node, "s0").await, DriveState::Failed);
+    });
+}
