@@ -4,6 +4,7 @@ use std::num::NonZeroU64;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use remora_drives::SystemOpener;
 use remora_raid::{Array, ArraySpec, ArrayStatus, Options};
 use remora_reactor as reactor;
@@ -108,11 +109,7 @@ impl Node {
     }
 
     pub(super) async fn array_statuses(&self) -> Vec<ArrayStatus> {
-        let mut statuses = Vec::new();
-        for (_, array) in &self.arrays {
-            statuses.push(array.status().await);
-        }
-        statuses
+        join_all(self.arrays.iter().map(|(_, array)| array.status())).await
     }
 
     pub async fn scrub(&self, request: Scrub) -> Result<ArrayStatus> {

@@ -4,6 +4,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use remora_reactor::block::{Export, Volume};
 
 use super::Node;
@@ -39,9 +40,8 @@ impl Node {
                 self.withdraw(&volume).await;
             }
         }
-        for export in self.admit_new_volumes() {
-            self.cache.attach(export).await;
-        }
+        join_all(self.admit_new_volumes().into_iter().map(|export| self.cache.attach(export)))
+            .await;
     }
 
     pub(super) async fn withdraw(&self, volume: &Volume) {

@@ -17,6 +17,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use remora_cache::Cache;
 use remora_raid::Array;
 use remora_reactor::block::Blocks;
@@ -136,9 +137,7 @@ impl Node {
         self.watchers.take();
         self.scrub_timers.take();
         protocols::stop().await;
-        for served in self.all_served() {
-            self.withdraw(&served.volume).await;
-        }
+        join_all(self.all_served().iter().map(|served| self.withdraw(&served.volume))).await;
         arrays::stop_all(&self.arrays).await;
     }
 

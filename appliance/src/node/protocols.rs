@@ -66,7 +66,7 @@ fn open(port: Port, status: &mut ProtocolStatus) -> Result<(TcpListener, SocketA
 
 /// The pages that connections may hold on one reactor.
 pub fn pages_per_reactor(config: &Config) -> usize {
-    config.nvme.as_ref().map_or(0, |_| nvmf::limits::REACTOR_BUFFER_BYTES / PAGE_SIZE)
+    config.nvme.as_ref().map_or(0, |_| nvmf::limits::ARENA_BYTES / PAGE_SIZE)
         + config.iscsi.as_ref().map_or(0, |_| iscsi::PAGES_PER_REACTOR)
 }
 

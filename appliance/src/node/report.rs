@@ -3,6 +3,7 @@
 use std::future::ready;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use remora_cache::Histogram;
 use remora_reactor::{self as reactor, PAGE_BYTES, page};
 
@@ -11,6 +12,9 @@ use super::{Node, problems, protocols};
 use crate::control::requests::VolumeWorkload;
 use crate::error::Result;
 use crate::status::{Latency, MemoryStatus, ReactorStatus, Status, Traffic, VolumeStatus};
+
+/// Few enough that hosts never wait long for a reactor, and enough to share each trip between them.
+const VOLUMES_PER_ROUND: usize = 64;
 
 impl Node {
     pub async fn status(&self) -> Status {
@@ -42,10 +46,14 @@ impl Node {
 
     pub async fn volumes(&self) -> Vec<VolumeStatus> {
         let mut hosts = protocols::attached_hosts().await;
-        let mut volumes = Vec::new();
-        for served in self.all_served() {
+        let describe = |served: Served| {
             let hosts = hosts.remove(&served.volume.id).unwrap_or_default();
-            volumes.push(self.describe(served, hosts).await);
+            self.describe(served, hosts)
+        };
+        let mut waiting = self.all_served().into_iter().map(describe).peekable();
+        let mut volumes = Vec::new();
+        while waiting.peek().is_some() {
+            volumes.extend(join_all(waiting.by_ref().take(VOLUMES_PER_ROUND)).await);
         }
         volumes
     }
