@@ -37,3 +37,9 @@ pub const LOGIN_TIME: Duration = Duration::from_secs(15);
 pub const STALL_TIME: Duration = Duration::from_secs(20);
 /// The silence after which a host is pinged.
 pub const PING_AFTER: Duration = Duration::from_secs(15);
+
+/// The time that moving `bytes` earns against [`STALL_TIME`]. A host that trickles them, at under
+/// 64 KB/s, would otherwise hold its buffers for ever.
+pub(crate) fn time_for(bytes: u64) -> Duration {
+    Duration::from_micros(16 * bytes)
+}

@@ -77,6 +77,10 @@ struct Pump {
 
 impl Pump {
     fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Ending>> {
+        // What a host sent before it hung up, it may by now have sent again on another path.
+        if self.socket.has_hung_up() {
+            return Poll::Ready(Ok(Ending::Abrupt));
+        }
         let now = reactor::now();
         while Pin::new(&mut self.tick).poll(context).is_ready() {
             self.connection.check_deadlines(now);

@@ -42,6 +42,9 @@ pub mod pdu;
 mod registry;
 mod target;
 
+// The loom models compile the files that use this again, with loom's in its place.
+use std::sync::atomic;
+
 pub use access::{Access, Grant, HostRule, is_nqn, subsystem_nqn};
 pub use auth::{Key, KeyError, Keys};
 pub use command::Path;

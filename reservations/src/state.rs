@@ -1,6 +1,6 @@
 //! One volume's reservations, and the rules by which they change. No I/O, no clock.
 
-use crate::ReservationError::{self, Conflict, Full, WrongKind, ZeroKey};
+use crate::ReservationError::{self, Conflict, Full, NoKind, WrongKind, ZeroKey};
 use crate::{Access, Command, Host, Key, Kind, Notice};
 
 /// The most hosts that can be registered with one volume.
@@ -207,11 +207,11 @@ impl Change<'_> {
         Ok(())
     }
 
-    fn release(&mut self, key: Key, kind: Kind) -> Outcome {
+    fn release(&mut self, key: Key, kind: Option<Kind>) -> Outcome {
         if !self.authorise(Some(key))? {
             return Ok(());
         }
-        if self.state.kind != Some(kind) {
+        if self.state.kind != kind {
             return Err(WrongKind);
         }
         self.state.registrants.iter_mut().for_each(|registrant| registrant.holds = false);
@@ -228,7 +228,7 @@ impl Change<'_> {
         Ok(())
     }
 
-    fn preempt(&mut self, key: Key, victim: Key, kind: Kind, abort: bool) -> Outcome {
+    fn preempt(&mut self, key: Key, victim: Key, kind: Option<Kind>, abort: bool) -> Outcome {
         self.authorise(Some(key))?;
         let held = self.state.kind;
         let victims = || self.state.registrants.iter().filter(|other| other.key == victim);
@@ -240,6 +240,7 @@ impl Change<'_> {
         if !takes_over && victims().next().is_none() {
             return Err(if victim == Key::NONE { ZeroKey } else { Conflict });
         }
+        let taken_as = takes_over.then(|| kind.ok_or(NoKind)).transpose()?;
 
         let (host, effects) = (self.host, &mut self.effects);
         self.state.registrants.retain(|other| {
@@ -253,7 +254,7 @@ impl Change<'_> {
             effects.aborted.extend(abort.then(|| other.host.clone()));
             false
         });
-        if takes_over {
+        if let Some(kind) = taken_as {
             self.hold(kind);
             if held != Some(kind) {
                 self.tell_others(Notice::ReservationReleased);

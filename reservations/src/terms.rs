@@ -124,13 +124,13 @@ pub enum Command {
     SetPersistence(bool),
     /// SCSI's persistent RESERVE and NVMe's Acquire.
     Acquire { key: Key, kind: Kind },
-    /// Gives up a reservation.
-    Release { key: Key, kind: Kind },
+    /// Gives up a reservation. Only a holder needs to name its `kind`.
+    Release { key: Key, kind: Option<Kind> },
     /// Removes the reservation and every registration.
     Clear { key: Key },
-    /// Removes the registrations with the key `victim`, and takes over their reservation as a
-    /// `kind`. With `abort`, their commands are aborted too.
-    Preempt { key: Key, victim: Key, kind: Kind, abort: bool },
+    /// Removes the registrations with the key `victim`, and takes over their reservation, if they
+    /// have one, as a `kind`. With `abort`, their commands are aborted too.
+    Preempt { key: Key, victim: Key, kind: Option<Kind>, abort: bool },
     /// SCSI's RESERVE(6) and (10), which shut out every other host and never persist.
     ReserveUnit,
     /// SCSI's RELEASE(6) and (10).
@@ -161,6 +161,9 @@ pub enum ReservationError {
     /// The holder released with another type than it holds.
     #[error("the reservation is of another type")]
     WrongKind,
+    /// A reservation was to be taken over, and no valid type was named.
+    #[error("the type is not valid")]
+    NoKind,
     /// A key of zero, where that has no meaning.
     #[error("the key is zero")]
     ZeroKey,

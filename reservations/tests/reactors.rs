@@ -67,7 +67,8 @@ fn a_pre_empt_has_reached_every_reactor_when_it_completes() {
         simulation.block_on(async move {
             let rival = register(volume, 2, false).await;
             assert!(victim.allows(Access::Write) && !rival.allows(Access::Write));
-            let preempt = Command::Preempt { key: Key(2), victim: Key(1), kind: KIND, abort: true };
+            let preempt =
+                Command::Preempt { key: Key(2), victim: Key(1), kind: Some(KIND), abort: true };
             rival.execute(preempt).await.unwrap();
             assert!(!victim.allows(Access::Write) && rival.allows(Access::Write));
             assert_eq!((victim.aborts(), rival.aborts()), (1, 0));

@@ -5,6 +5,7 @@ use remora_reactor::block::ByteRange;
 use remora_reactor::net::Payload;
 
 use super::sender::{Rejection, Sender};
+use crate::limits;
 use crate::login::keys::Parameters;
 use crate::scsi::Sense;
 use crate::wire::{Field, Header, NO_TAG, Pdu, flag, opcode};
@@ -64,7 +65,7 @@ impl Intake {
         intake
     }
 
-    /// Since when the host has owed data without sending any.
+    /// Since when the host has owed data, less the time that what it sent has earned.
     pub fn owed_since(&self) -> Option<Instant> {
         self.sequence.as_ref().map(|sequence| sequence.last_heard)
     }
@@ -89,8 +90,9 @@ impl Intake {
         } else {
             Ok(())
         };
-        if outcome.is_ok() && !pdu.data.is_empty() {
-            sequence.last_heard = now;
+        if outcome.is_ok() {
+            sequence.last_heard =
+                now.min(sequence.last_heard + limits::time_for(pdu.data.len() as u64));
         }
         sequence.data_sn = sequence.data_sn.wrapping_add(1);
         if header.has(flag::FINAL) {

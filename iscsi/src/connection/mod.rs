@@ -36,7 +36,7 @@ pub struct Connection {
     phase: Phase,
     sender: Sender,
     opened: Instant,
-    /// When the outbox was last empty or moving, and how much it had sent by then.
+    /// When the outbox was last empty or keeping pace, and how much it had sent by then.
     last_send: (Instant, u64),
 }
 
@@ -136,9 +136,8 @@ impl Connection {
     /// Pings a silent host, and cuts a stalled one. Call it every few seconds.
     pub fn check_deadlines(&mut self, now: Instant) {
         let outbox = &self.sender.outbox;
-        if outbox.is_empty() || outbox.sent() != self.last_send.1 {
-            self.last_send = (now, outbox.sent());
-        }
+        let earned = self.last_send.0 + limits::time_for(outbox.sent() - self.last_send.1);
+        self.last_send = (if outbox.is_empty() { now } else { now.min(earned) }, outbox.sent());
         let fault = match &mut self.phase {
             _ if now - self.last_send.0 >= limits::STALL_TIME => Some("it has stopped reading"),
             Phase::FullFeature(session) => session.check_deadlines(&mut self.sender, now),

@@ -47,16 +47,14 @@ fn decode(cdb: &Cdb, list: &[u8]) -> Result<Command, Sense> {
     let (key, other) = (Key(number(&list[..8])), Key(number(&list[8..16])));
     let persist = list[20] & PERSIST != 0;
     // The scope, in the upper half, must be zero: the whole logical unit.
-    let kind = Kind::from_scsi_code(cdb[2]).ok_or(Sense::invalid_field(2));
+    let kind = Kind::from_scsi_code(cdb[2]);
     Ok(match cdb.service_action() {
         REGISTER => Command::SetKey { key: Some(key), new_key: other, persist },
         REGISTER_AND_IGNORE_EXISTING_KEY => Command::SetKey { key: None, new_key: other, persist },
-        RESERVE => Command::Acquire { key, kind: kind? },
-        RELEASE => Command::Release { key, kind: kind? },
+        RESERVE => Command::Acquire { key, kind: kind.ok_or(Sense::invalid_field(2))? },
+        RELEASE => Command::Release { key, kind },
         CLEAR => Command::Clear { key },
-        action => {
-            Command::Preempt { key, victim: other, kind: kind?, abort: action == PREEMPT_AND_ABORT }
-        }
+        action => Command::Preempt { key, victim: other, kind, abort: action == PREEMPT_AND_ABORT },
     })
 }
 

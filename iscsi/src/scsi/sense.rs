@@ -160,6 +160,7 @@ impl From<ReservationError> for Failure {
         match error {
             ReservationError::Conflict => Self::ReservationConflict,
             ReservationError::WrongKind => Sense::INVALID_RELEASE.into(),
+            ReservationError::NoKind => Sense::invalid_field(2).into(),
             ReservationError::ZeroKey => Sense::INVALID_FIELD_IN_PARAMETER_LIST.into(),
             ReservationError::Full => Sense::INSUFFICIENT_REGISTRATION_RESOURCES.into(),
             ReservationError::Unreadable => Sense::INTERNAL_TARGET_FAILURE.into(),

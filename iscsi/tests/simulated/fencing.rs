@@ -120,3 +120,20 @@ fn another_host_s_reset_stops_a_long_command_between_its_pieces() {
         assert_eq!(peer.next().await.1, [0; 512]);
     });
 }
+
+#[test]
+fn a_type_is_needed_only_to_take_a_reservation_over_or_to_give_it_up() {
+    simulate(0, Access::Anyone, |blocks| async move {
+        let mut peers = Vec::new();
+        for key in 1..=3 {
+            peers.push(Peer::attach(&blocks, &format!("host{key}"), "").await);
+            reserve_out(peers.last_mut().unwrap(), 0, 0, key).await;
+        }
+        reserve_out(&mut peers[1], 1, 2, 0).await;
+        for (action, other, status) in [(2, 0, 0), (4, 3, 0), (4, 2, 2)] {
+            let list = [1, other, 0].map(u64::to_be_bytes).concat();
+            peers[0].send(command(WRITE, 9, 24, &[0x5f, action, 0, 0, 0, 0, 0, 0, 24]), &list);
+            assert_eq!(peers[0].status().await, status);
+        }
+    });
+}

@@ -70,6 +70,26 @@ fn an_unanswered_r2t_ends_a_host_that_is_otherwise_alive() {
 }
 
 #[test]
+fn a_host_that_trickles_its_data_or_its_reading_is_dropped() {
+    simulate(0, Access::Anyone, |blocks| async move {
+        let mut peer = Peer::attach(&blocks, "a", "").await;
+        peer.send(write(1), &[]);
+        let (data, mut sent) = (data_for(&peer.expect(opcode::R2T).await).with_bytes(1, &[0]), 0);
+        let dribble = async |peer: &mut Peer| {
+            peer.send(data.with(Field::DATA_SN, sent).with(Field::BUFFER_OFFSET, sent), &[1]);
+            sent += 1;
+        };
+        assert_eq!(lifetime(&mut peer, dribble).await, Some(limits::STALL_TIME + SECOND));
+
+        let mut peer = Peer::attach(&blocks, "b", "").await;
+        peer.send(command(READ, 1, 1 << 20, &cdb16(0x88, 0, 0, 2048)), &[]);
+        work_unread(&mut peer);
+        let sip = async |peer: &mut Peer| peer.connection.outbox().advance(1);
+        assert!(lifetime(&mut peer, sip).await.is_some_and(|it| it <= limits::STALL_TIME + SECOND));
+    });
+}
+
+#[test]
 fn hosts_that_stop_reading_hold_a_bounded_share_and_starve_nobody() {
     simulate(0, Access::Anyone, |blocks| async move {
         let read = |tag| command(READ, tag, 1 << 20, &cdb16(0x88, 0, 0, 2048));

@@ -32,6 +32,8 @@ pub(super) struct Admin {
     /// Zero for no timer.
     pub keep_alive_seconds: Cell<u32>,
     seconds_left: Cell<u32>,
+    /// The registry has yet to hear of the last Keep Alive.
+    is_reporting: Cell<bool>,
 }
 
 impl Admin {
@@ -69,22 +71,33 @@ impl Session {
     }
 
     /// Sets the time-out, rounded up to whole seconds.
-    pub(super) fn set_keep_alive(&self, milliseconds: u32) {
+    pub(super) async fn set_keep_alive(&self, milliseconds: u32) {
         let is_new = self.admin.keep_alive_seconds.replace(match milliseconds {
             0 if self.namespace().is_err() => limits::DISCOVERY_SECONDS,
             _ => milliseconds.div_ceil(1000),
         }) == 0;
-        self.restart_keep_alive();
-        if is_new {
-            // Linux 6.1 sends no Keep Alive until it has connected all its queues.
-            self.admin.seconds_left.update(|seconds| seconds + limits::FIRST_KEEP_ALIVE_SECONDS);
+        // Linux 6.1 sends no Keep Alive until it has connected all its queues.
+        let grace = if is_new { limits::FIRST_KEEP_ALIVE_SECONDS } else { 0 };
+        self.admin.seconds_left.set(self.admin.keep_alive_seconds.get() + grace);
+        self.report_keep_alive().await;
+    }
+
+    /// One report is under way at a time, or a host could flood the registry with them.
+    fn restart_keep_alive(self: &Rc<Self>) {
+        self.admin.seconds_left.set(self.admin.keep_alive_seconds.get());
+        if !self.admin.is_reporting.replace(true) {
+            let session = self.clone();
+            let report = async move {
+                session.report_keep_alive().await;
+                session.admin.is_reporting.set(false);
+            };
+            remora_reactor::spawn(report).detach();
         }
     }
 
-    fn restart_keep_alive(&self) {
+    async fn report_keep_alive(&self) {
         let (link, seconds) = (self.link.clone(), self.admin.keep_alive_seconds.get());
-        self.admin.seconds_left.set(seconds);
-        registry::tell(move |registry| registry.keep_alive(&link, seconds));
+        registry::ask(move |registry| registry.keep_alive(&link, seconds)).await;
     }
 
     async fn get_property(&self, command: &Command, _: &[u8]) -> Answer {

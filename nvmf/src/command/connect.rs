@@ -78,7 +78,7 @@ impl Session {
         let (result, authenticates) = (u64::from(controller.id), controller.authenticates);
         assert!(self.queue.set(Queue { shape, controller, namespace }).is_ok());
         if self.is_admin_queue() {
-            self.set_keep_alive(keep_alive_ms);
+            self.set_keep_alive(keep_alive_ms).await;
         }
         self.standing.set(if authenticates { Standing::Unproven } else { Standing::Welcome });
         Ok(Reply::value(if authenticates { result | fabrics::AUTHENTICATE } else { result }))

@@ -9,13 +9,18 @@ use remora_reservations::Command::SetPersistence;
 use super::{Answer, Reply, Session, require, require_length};
 use crate::limits;
 
-/// NCQA and NSQA, each less one: a host gets all that we have, whatever it asks for.
-const QUEUE_COUNTS: u32 = (limits::IO_QUEUES as u32 - 1) * 0x0001_0001;
 /// In `dword10`: SV of Set Features, and SEL of Get Features.
 const SAVE: u32 = 1 << 31;
 const SELECT: u32 = 7 << 8;
 /// EXHID, in `dword11` for the Host Identifier.
 const EXTENDED: u32 = 1;
+
+/// NCQA and NSQA, each less one. Linux would take a queue for each of its processors, on each
+/// volume and path, and a few large hosts would use up the connections.
+fn queue_counts() -> u32 {
+    let enough = u16::try_from(2 * remora_reactor::count()).unwrap_or(u16::MAX);
+    u32::from(enough.clamp(limits::FEWEST_OFFERED_QUEUES, limits::IO_QUEUES) - 1) * 0x0001_0001
+}
 
 /// The features that are only a number, which is zero until the host sets it.
 #[derive(Default)]
@@ -35,7 +40,7 @@ impl Session {
     pub(super) async fn get_feature(&self, command: &Command, _: &[u8]) -> Answer {
         require(command.dword10.get() & SELECT == 0, Status::INVALID_FIELD)?;
         Ok(match self.feature_of(command)? {
-            feature::NUMBER_OF_QUEUES => Reply::value(QUEUE_COUNTS),
+            feature::NUMBER_OF_QUEUES => Reply::value(queue_counts()),
             feature::KEEP_ALIVE_TIMER => {
                 Reply::value(self.admin.keep_alive_seconds.get().saturating_mul(1000))
             }
@@ -60,9 +65,9 @@ impl Session {
         match feature {
             feature::NUMBER_OF_QUEUES => {
                 require(value & 0xffff != 0xffff && value >> 16 != 0xffff, Status::INVALID_FIELD)?;
-                return Ok(Reply::value(QUEUE_COUNTS));
+                return Ok(Reply::value(queue_counts()));
             }
-            feature::KEEP_ALIVE_TIMER => self.set_keep_alive(value),
+            feature::KEEP_ALIVE_TIMER => self.set_keep_alive(value).await,
             // Connect has set it for good.
             feature::HOST_IDENTIFIER => return Err(Status::SEQUENCE_ERROR),
             // There is one power state.

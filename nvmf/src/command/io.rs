@@ -13,12 +13,14 @@ use uuid::Uuid;
 use zerocopy::FromBytes;
 
 use super::compare::FirstHalf;
-use super::session::Namespace;
+use super::session::{Namespace, Standing};
 use super::{Answer, Flow, NAMESPACE, Plan, Reply, Session, Work, changes, require, status_of};
 use crate::limits;
 
-/// How many ranges of one Dataset Management command are deallocated at a time.
-const RANGES_AT_ONCE: usize = 16;
+/// How many pieces of one Dataset Management command are under way at a time.
+const PIECES_AT_ONCE: usize = 16;
+/// A fence waits for the pieces that are under way, and stops the rest.
+const DEALLOCATED_PIECE_BYTES: u64 = 64 << 20;
 
 impl Session {
     #[inline]
@@ -83,7 +85,9 @@ impl Session {
         pages: Vec<Page>,
         aborts: u64,
     ) -> Result<Completion, Status> {
-        self.released.until(|| !(changes(operation) && self.is_held())).await;
+        let is_welcome = || self.standing.get() == Standing::Welcome;
+        self.released.until(|| !(is_welcome() && changes(operation) && self.is_held())).await;
+        require(is_welcome(), Status::ABORT_REQUESTED)?;
         let volume = self.permit(operation, aborts)?;
         let mut queue = self.blocks.open_queue();
         queue.submit(Request { tag: 0, volume, range, operation, pages });
@@ -131,17 +135,18 @@ impl Session {
             .collect::<Result<_, _>>()?;
 
         let attributes = command.dword11.get();
-        let operation = if attributes & Command::DATASET_DEALLOCATE != 0 {
-            Operation::Zero
+        let (operation, piece_bytes) = if attributes & Command::DATASET_DEALLOCATE != 0 {
+            (Operation::Zero, DEALLOCATED_PIECE_BYTES)
         } else if attributes & Command::DATASET_READ != 0 {
             let name = Uuid::new_v5(&Uuid::nil(), self.controller().host.nqn.as_bytes());
-            Operation::Prefetch { host: name.as_u64_pair().0 }
+            (Operation::Prefetch { host: name.as_u64_pair().0 }, u64::MAX)
         } else {
             return Ok(Reply::done());
         };
-        for group in ranges.chunks(RANGES_AT_ONCE) {
-            let requests =
-                group.iter().map(|&range| self.request(operation, range, Vec::new(), aborts));
+        let mut pieces = ranges.into_iter().flat_map(|range| range.split(piece_bytes)).peekable();
+        while pieces.peek().is_some() {
+            let group = pieces.by_ref().take(PIECES_AT_ONCE);
+            let requests = group.map(|piece| self.request(operation, piece, Vec::new(), aborts));
             // Even after a failure, none may still be running when the host is answered.
             for outcome in futures_util::future::join_all(requests).await {
                 outcome?;

@@ -13,8 +13,9 @@ use crate::{limits, registry, subsystem_nqn};
 /// RAE, in `dword10`: reading the page does not acknowledge its event.
 const RETAIN_EVENT: u32 = 1 << 15;
 const RECORD_BYTES: usize = size_of::<DiscoveryEntry>();
-/// TREQ: a secure channel is not required, and flow control can be turned off.
-const REQUIREMENTS: u8 = 0b110;
+/// TREQ: flow control can be turned off. Nothing is said of a secure channel, since libnvme 1.3
+/// takes "not required" as a reason to ask for TLS.
+const REQUIREMENTS: u8 = 0b100;
 
 impl Session {
     pub(super) async fn get_log(&self, command: &Command, _: &[u8]) -> Answer {

@@ -26,7 +26,9 @@ impl Session {
         let outcome = self.namespace()?.reservations.execute(change).await;
         outcome.map(|()| Reply::done()).map_err(|error| match error {
             ReservationError::Conflict => Status::RESERVATION_CONFLICT,
-            ReservationError::WrongKind | ReservationError::ZeroKey => Status::INVALID_FIELD,
+            ReservationError::WrongKind | ReservationError::NoKind | ReservationError::ZeroKey => {
+                Status::INVALID_FIELD
+            }
             ReservationError::Full | ReservationError::Unreadable => Status::INTERNAL_ERROR,
             ReservationError::Storage(error) => status_of(error),
         })
@@ -103,9 +105,9 @@ fn parse(command: &Command, data: &[u8]) -> Result<Change, Status> {
     match (command.opcode, action & 7) {
         (RESERVATION_ACQUIRE, 0) => Ok(Change::Acquire { key, kind: kind()? }),
         (RESERVATION_ACQUIRE, action @ (1 | 2)) => {
-            Ok(Change::Preempt { key, victim: key_at(1)?, kind: kind()?, abort: action == 2 })
+            Ok(Change::Preempt { key, victim: key_at(1)?, kind: kind().ok(), abort: action == 2 })
         }
-        (RESERVATION_RELEASE, 0) => Ok(Change::Release { key, kind: kind()? }),
+        (RESERVATION_RELEASE, 0) => Ok(Change::Release { key, kind: kind().ok() }),
         (RESERVATION_RELEASE, 1) => Ok(Change::Clear { key }),
         _ => Err(Status::INVALID_FIELD),
     }

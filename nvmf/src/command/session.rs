@@ -52,7 +52,7 @@ pub(super) enum Standing {
     /// Connected, and must authenticate.
     Unproven,
     Welcome,
-    /// It may do nothing more, and will be timed out.
+    /// It may do nothing more, and has gone or will be timed out.
     Refused,
 }
 
@@ -113,7 +113,7 @@ impl Session {
         use opcode::fabrics::{AUTHENTICATION_RECEIVE, AUTHENTICATION_SEND, CONNECT};
         let first_half = self.first_half.take();
         let (standing, fabrics_type) = (self.standing.get(), command.fabrics_type());
-        if (standing, fabrics_type) == (Standing::Welcome, None) && self.shape().id != 0 {
+        if self.serves_io() && fabrics_type.is_none() {
             return self.plan_io(command, first_half);
         }
         require(command.fuse() == Fuse::No, Status::INVALID_FIELD)?;
@@ -144,6 +144,11 @@ impl Session {
     #[inline]
     pub fn shape(&self) -> QueueShape {
         self.queue.get().map_or_else(QueueShape::default, |queue| queue.shape)
+    }
+
+    #[inline]
+    pub fn serves_io(&self) -> bool {
+        self.standing.get() == Standing::Welcome && self.shape().id != 0
     }
 
     pub fn is_admin_queue(&self) -> bool {
@@ -182,8 +187,11 @@ impl Session {
         }
     }
 
-    /// Tells the registry that the connection has ended.
+    /// Tells the registry that the connection has ended. Its tasks submit nothing more.
     pub fn leave(&self) {
+        self.standing.set(Standing::Refused);
+        self.first_half.take();
+        self.released.notify();
         let link = self.link.clone();
         registry::tell(move |registry| registry.leave(&link));
     }

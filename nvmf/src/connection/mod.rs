@@ -7,12 +7,15 @@ mod share;
 mod slot;
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Waker};
 
+use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use remora_reactor::block::BlockQueue;
 use remora_reactor::net::Outbox;
+use remora_reactor::sync::Semaphore;
 use remora_reactor::{LocalFuture, Page};
 use slab::Slab;
 
@@ -25,6 +28,10 @@ use output::Output;
 use pace::Pace;
 use share::Share;
 use slot::{Slot, Stage};
+
+/// Writes that bring their data take buffers out of turn. After this many have passed a command
+/// that waits, no more are read until it has started.
+const MOST_OVERTAKERS: usize = 64;
 
 /// Why a connection ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,11 +69,15 @@ pub struct Connection {
     receiving: Option<usize>,
     /// The slots that wait for buffers.
     waiting: VecDeque<usize>,
+    /// How many writes have passed the first of those.
+    overtakers: usize,
     /// The slots that wait for a fence.
     held: VecDeque<usize>,
     /// How many slots will end without any more input.
     running: usize,
     share: Share,
+    /// The budget that the share moves to once this queue serves I/O.
+    io_budget: Option<Semaphore>,
 
     blocks: Box<dyn BlockQueue>,
     submitted: usize,
@@ -94,9 +105,11 @@ impl Connection {
             slots: Slab::new(),
             receiving: None,
             waiting: VecDeque::new(),
+            overtakers: 0,
             held: VecDeque::new(),
             running: 0,
-            share: Share::new(shared.budget.clone()),
+            share: Share::new(shared.control_budget.clone()),
+            io_budget: Some(shared.io_budget.clone()),
             blocks: shared.blocks.open_queue(),
             submitted: 0,
             spare_lists: Vec::new(),
@@ -124,6 +137,10 @@ impl Connection {
             }
             self.session.handle_news(tidings);
         }
+        let may_move = self.io_budget.is_some() && self.session.serves_io() && self.share.is_idle();
+        if let Some(budget) = self.io_budget.take_if(|_| may_move) {
+            self.share = Share::new(budget);
+        }
         self.resume(context);
         if !self.is_in_burst {
             self.pace.begin_burst(self.outstanding());
@@ -149,7 +166,9 @@ impl Connection {
     /// Whether no input will be taken until some command has ended.
     #[inline]
     pub fn is_paused(&self) -> bool {
-        self.share.is_overdrawn() && self.running > 0 && !self.decoder.is_in_data()
+        (self.share.is_overdrawn() || self.overtakers >= MOST_OVERTAKERS)
+            && self.running > 0
+            && !self.decoder.is_in_data()
     }
 
     /// Whether the host has made this an admin queue.
@@ -178,10 +197,24 @@ impl Connection {
         self.session.tick().map_err(Ending::TimedOut)
     }
 
-    /// Ends the queue, and gives what was still to be sent.
-    pub fn close(self) -> Outbox {
-        self.session.leave();
-        self.output.outbox
+    /// Ends the queue, and gives what was still to be sent. Await the future too: it keeps the
+    /// buffers of what was submitted on the budget, so that hanging up is no way round it.
+    pub fn close(self) -> (Outbox, impl Future<Output = ()>) {
+        let Self { session, output, mut share, mut blocks, submitted, mut tasks, .. } = self;
+        session.leave();
+        share.leave_the_line();
+        if output.shape.id == 0 {
+            // These submit nothing, and event requests would never end.
+            tasks.clear();
+        }
+        let drained = async move {
+            for _ in 0..submitted {
+                poll_fn(|context| blocks.poll_completion(context)).await;
+            }
+            tasks.count().await;
+            drop(share);
+        };
+        (output.outbox, drained)
     }
 
     /// The commands that the host has no reply to.

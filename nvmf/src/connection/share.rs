@@ -67,6 +67,15 @@ impl Share {
         }
     }
 
+    /// Stops waiting for pages, so that those behind can have them.
+    pub fn leave_the_line(&mut self) {
+        self.in_line = None;
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.held() == 0 && self.in_line.is_none()
+    }
+
     pub fn is_overdrawn(&self) -> bool {
         self.overdraft > 0
     }

@@ -57,7 +57,7 @@ impl Connection {
     ) {
         let Plan { flow, range, work } = match self.session.plan(command, capsule_bytes) {
             _ if command.fuse() == Fuse::First && self.share.is_deeply_overdrawn() => {
-                Plan::answer(Status::COMMAND_INTERRUPTED)
+                Plan::answer(Status::TRANSIENT_TRANSPORT_ERROR)
             }
             plan => plan,
         };
@@ -75,6 +75,7 @@ impl Connection {
             is_independent: self.output.shape.id != 0 && command.fuse() == Fuse::No,
         });
         if capsule_bytes > 0 {
+            self.overtakers += usize::from(!self.waiting.is_empty());
             self.share.take_anyway(pages);
             self.expect_data(key);
             self.receiving = Some(key);
@@ -100,15 +101,17 @@ impl Connection {
             && self.share.poll_take(context, self.slots[key].pages)
         {
             self.waiting.pop_front();
+            self.overtakers = 0;
             self.start(key);
         }
     }
 
     /// Fails, in a way that a live host retries, the commands whose data is still to come.
+    /// Command Interrupted would not do: dm-multipath takes that for a lasting error.
     pub(super) fn spoil_unfinished_writes(&mut self) {
         for (_, slot) in &mut self.slots {
             if slot.stage == Stage::Receiving && self.output.shape.id != 0 {
-                slot.spoil(Status::COMMAND_INTERRUPTED);
+                slot.spoil(Status::TRANSIENT_TRANSPORT_ERROR);
             }
         }
     }

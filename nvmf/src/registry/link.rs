@@ -1,12 +1,13 @@
 //! What the registry shares with connections on other reactors.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
 use remora_reactor::block::Volume;
 use uuid::Uuid;
+
+use crate::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering};
 
 /// The facts about a controller that all its queues share.
 #[derive(Debug)]

@@ -29,8 +29,9 @@ pub struct Advertise {
 /// What the connections of one reactor share.
 pub(crate) struct Shared {
     pub blocks: Rc<dyn Blocks>,
-    /// Pages of data in transit.
-    pub budget: Semaphore,
+    /// Pages of data in transit, on I/O queues that may serve and on all other connections.
+    pub io_budget: Semaphore,
+    pub control_budget: Semaphore,
     /// Listeners and connections.
     tasks: RefCell<Slab<Task<()>>>,
 }
@@ -55,10 +56,10 @@ impl Shared {
 /// Readies this reactor to serve `blocks`. Call it once on every reactor, before anything else.
 pub fn install(blocks: &Rc<dyn Blocks>) {
     remora_reservations::install(blocks);
-    let budget = Semaphore::new(limits::REACTOR_BUFFER_BYTES / PAGE_SIZE);
     reactor::set_local(Rc::new(Shared {
         blocks: blocks.clone(),
-        budget,
+        io_budget: Semaphore::new(limits::REACTOR_BUFFER_BYTES / PAGE_SIZE),
+        control_budget: Semaphore::new(limits::CONTROL_BUFFER_BYTES / PAGE_SIZE),
         tasks: RefCell::default(),
     }));
     if reactor::id() == HOME {

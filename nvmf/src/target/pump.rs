@@ -50,10 +50,14 @@ pub(super) async fn run(stream: TcpStream, advertise: Option<Advertise>, seat: S
         _ => tracing::warn!(%peer, "closing an NVMe connection: {ending}"),
     }
     let Pump { socket, inbox, connection, .. } = pump;
-    let outbox = connection.close();
-    if matches!(ending, Ending::Fault(_)) {
-        reactor::timeout(SECOND, linger(&socket, inbox, outbox)).await;
-    }
+    let (outbox, drained) = connection.close();
+    let farewell = async move {
+        if matches!(ending, Ending::Fault(_)) {
+            reactor::timeout(SECOND, linger(&socket, inbox, outbox)).await;
+        }
+    };
+    farewell.await;
+    drained.await;
 }
 
 /// Every connection ticks at the same moment, so that an idle reactor wakes once for all of them.

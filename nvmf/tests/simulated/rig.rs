@@ -141,8 +141,10 @@ async fn drive(wire: Rc<RefCell<Wire>>) {
         }
     };
     let ending = poll_fn(|context| turn(context).err().map_or(Poll::Pending, Poll::Ready)).await;
-    wire.borrow_mut().send(&mut connection.close());
+    let (mut outbox, drained) = connection.close();
+    wire.borrow_mut().send(&mut outbox);
     wire.borrow_mut().ending = Some(ending);
+    drained.await;
 }
 
 impl Wire {

@@ -1,6 +1,7 @@
 //! Volumes in memory, whose changes can be kept in flight for as long as a test likes.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -18,11 +19,16 @@ pub struct Storage {
     pub log: RefCell<Vec<(Operation, ByteRange)>>,
     /// How many of the coming requests stay in flight until [`Storage::land`].
     pub to_stall: Cell<usize>,
-    stalled: RefCell<Vec<(SharedQueue, Request)>>,
+    stalled: RefCell<VecDeque<(SharedQueue, Request)>>,
     landed: Event,
 }
 
 impl Storage {
+    pub fn land_oldest(&self) {
+        let oldest = self.stalled.borrow_mut().pop_front();
+        oldest.into_iter().for_each(|(queue, request)| queue.borrow_mut().submit(request));
+    }
+
     pub fn land(&self) {
         self.to_stall.set(0);
         for (queue, request) in self.stalled.take() {
@@ -74,7 +80,7 @@ impl BlockQueue for Queue {
         match storage.to_stall.get().checked_sub(1) {
             Some(fewer) => {
                 storage.to_stall.set(fewer);
-                storage.stalled.borrow_mut().push((queue.clone(), request));
+                storage.stalled.borrow_mut().push_back((queue.clone(), request));
             }
             None => queue.borrow_mut().submit(request),
         }

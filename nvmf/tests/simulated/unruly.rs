@@ -1,8 +1,8 @@
 //! Hosts that stall, flood or break the rules hold a bounded share, and are dropped in time.
 
-use remora_nvme_spec::opcode::io::{COMPARE, READ, WRITE};
+use remora_nvme_spec::opcode::io::{COMPARE, DATASET_MANAGEMENT, READ, WRITE};
 use remora_nvme_spec::tcp::{Transfer, fatal, kind};
-use remora_nvme_spec::{Command, Status};
+use remora_nvme_spec::{Command, DataPointer, DatasetRange, Status, log};
 use remora_nvmf::pdu::Framing;
 use remora_nvmf::{Ending, limits};
 use zerocopy::IntoBytes;
@@ -31,6 +31,8 @@ fn each_duty_has_its_deadline() {
     let mut idle = rig.attach(9, 0);
     assert_dropped_after(&rig, &rig.accept(), limits::LOGIN_SECONDS, "connect and authenticate");
 
+    let first = 5 + limits::FIRST_KEEP_ALIVE_SECONDS;
+    assert_dropped_after(&rig, &rig.attach(1, 5000).admin, first, "send Keep Alive");
     let mut host = rig.attach(1, 5000);
     host.keep_alive();
     assert_dropped_after(&rig, &host.admin, 5, "send Keep Alive");
@@ -168,4 +170,76 @@ fn fused_pairs_whose_data_never_comes_cannot_pile_up() {
     let received = queue.receive();
     assert_eq!((received.requests.len(), received.completions.len()), (6, 94));
     assert!(received.completions.iter().all(|completion| completion.status().may_retry()));
+}
+
+#[test]
+fn hanging_up_frees_no_buffer_that_storage_still_has() {
+    for opcode in [READ, COMPARE] {
+        let rig = Rig::new(1, 0);
+        rig.storage.to_stall.set(usize::MAX);
+        for host in 1..=24 {
+            let mut queue = rig.attach(host, 0).io;
+            (0..8).for_each(|_| queue.submit(transfer(opcode, 0, MIB_SECTORS), &[]));
+            for request in queue.receive().requests {
+                queue.send_pdu(kind::HOST_DATA, request.as_bytes(), &vec![0; 1 << 20]);
+            }
+            queue.hang_up();
+        }
+        assert_eq!(rig.storage.log.take().len() << 20, limits::REACTOR_BUFFER_BYTES);
+        rig.land();
+        let mut queue = rig.attach(99, 0).io;
+        assert_eq!(queue.execute(transfer(READ, 0, MIB_SECTORS), &[]), Status::SUCCESS);
+    }
+}
+
+#[test]
+fn small_writes_do_not_starve_a_large_read_while_buffers_are_short() {
+    let rig = Rig::new(1, 0);
+    for host in 1..=2 {
+        let mut hog = rig.attach(host, 0).io;
+        hog.change(|wire| wire.room = 0);
+        (0..8).for_each(|_| hog.submit(transfer(READ, 0, MIB_SECTORS), &[]));
+    }
+    let mut queue = rig.attach(3, 0).io;
+    rig.storage.to_stall.set(usize::MAX);
+    queue.write(1);
+    queue.submit(transfer(READ, 0, MIB_SECTORS), &[]);
+    rig.storage.log.take();
+    for _ in 0..100 {
+        queue.write(1);
+        rig.storage.land_oldest();
+        rig.settle();
+    }
+    assert!(rig.storage.log.take().iter().any(|(_, range)| range.length == 1 << 20));
+}
+
+#[test]
+fn a_long_deallocation_stops_when_its_host_hangs_up() {
+    let rig = Rig::new(1, 0);
+    let mut queue = rig.attach(1, 0).io;
+    let (first_block, attributes) = Default::default();
+    let ranges = [DatasetRange { first_block, attributes, block_count: 8192.into() }; 256];
+    let (dword10, dword11) = (255.into(), Command::DATASET_DEALLOCATE.into());
+    rig.storage.to_stall.set(usize::MAX);
+    let deallocate = Command { dword10, dword11, ..Command::new(DATASET_MANAGEMENT, 1) };
+    queue.submit(deallocate, ranges.as_bytes());
+    queue.hang_up();
+    rig.land();
+    assert_eq!(rig.storage.log.take().len(), 16);
+}
+
+#[test]
+fn log_pages_that_are_never_read_take_no_buffer_from_io() {
+    let rig = Rig::new(1, 0);
+    let data = DataPointer::sgl(DataPointer::TRANSPORT, 1 << 20);
+    for host in 1..=40 {
+        let mut admin = rig.attach(host, 0).admin;
+        admin.change(|wire| wire.room = 0);
+        admin.submit(
+            Command { data, ..Command::get_log(log::ERROR_INFORMATION, 0, 0, 1 << 20) },
+            &[],
+        );
+    }
+    let mut queue = rig.attach(99, 0).io;
+    assert_eq!(queue.execute(transfer(READ, 0, MIB_SECTORS), &[]), Status::SUCCESS);
 }

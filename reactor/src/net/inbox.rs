@@ -146,9 +146,28 @@ impl Payload {
 
     fn room(&mut self, count: usize) -> impl Iterator<Item = &mut [u8]> {
         while self.pages.len() * PAGE_SIZE < self.start + self.filled + count {
-            self.pages.push(PageMut::recycled());
+            // The journal takes whole pages, and must not keep what another request left there.
+            let first = self.pages.len() * PAGE_SIZE;
+            let is_covered = self.start <= first && first + PAGE_SIZE <= self.start + self.length;
+            self.pages.push(if is_covered { PageMut::recycled() } else { PageMut::zeroed() });
         }
         let (first, spans) = self.locate(self.filled..self.filled + count);
         self.pages.iter_mut().skip(first).zip(spans).map(|(page, span)| &mut page[span])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_payload_keeps_nothing_of_its_pages_last_users() {
+        let mut used: Vec<_> = (0..3).map(|_| PageMut::recycled()).collect();
+        used.iter_mut().for_each(|page| page.fill(0xee));
+        drop(used);
+        let mut payload = Payload::new(ByteRange::new(3584, 5120));
+        payload.extend(&[1; 5120]);
+        let bytes: Vec<u8> = payload.into_pages().flat_map(|page| *page).collect();
+        assert_eq!(bytes, [&[0; 3584][..], &[1; 5120], &[0; 3584]].concat());
     }
 }

@@ -21,7 +21,7 @@ fn set_key(key: u64, new_key: u64) -> Command {
 }
 
 fn preempt(key: u64, victim: u64, kind: Kind) -> Command {
-    Command::Preempt { key: Key(key), victim: Key(victim), kind, abort: true }
+    Command::Preempt { key: Key(key), victim: Key(victim), kind: Some(kind), abort: true }
 }
 
 /// Hosts 1 to 3 are registered with their numbers as keys, and host 1 has reserved.
@@ -66,7 +66,7 @@ fn a_holder_that_unregisters_releases_unless_all_hold() {
 #[test]
 fn only_the_holder_releases_and_only_what_it_holds() {
     let mut state = reserved(WriteExclusive);
-    let release = |key, kind| Command::Release { key: Key(key), kind };
+    let release = |key, kind| Command::Release { key: Key(key), kind: Some(kind) };
     assert_eq!(give(&mut state, 1, release(2, WriteExclusive)), Err(Conflict));
     assert_eq!(give(&mut state, 1, release(1, ExclusiveAccess)), Err(WrongKind));
     give(&mut state, 2, release(2, WriteExclusive)).unwrap();
@@ -156,9 +156,9 @@ fn any_command(random: &mut fastrand::Rng) -> Command {
         3 => Command::Unregister { key: claimed, persist },
         4 => Command::Replace { key: claimed, new_key: other, persist },
         5 | 6 => Command::Acquire { key, kind },
-        7 => Command::Release { key, kind },
+        7 => Command::Release { key, kind: Some(kind) },
         8 => Command::Clear { key },
-        9 => Command::Preempt { key, victim: other, kind, abort: flag },
+        9 => Command::Preempt { key, victim: other, kind: Some(kind), abort: flag },
         10 => Command::ReserveUnit,
         _ => Command::Reset,
     }
