@@ -15,8 +15,8 @@ mod spdk {
     const HEADERS: &str = "#include <spdk/env.h>\n#include <spdk/log.h>\n#include <spdk/nvme.h>\n";
 
     const FUNCTIONS: &str = "spdk_(env_(opts_)?init|mem_register|vtophys|zmalloc|free\
-        |log_open|pci_device_cfg_(read|write)16\
-        |nvme_(connect|detach|transport_id_parse|qpair_process_completions)\
+        |log_open|pci_device_(cfg_(read|write)16|is_removed)\
+        |nvme_(connect|detach|transport_id_(parse|compare)|qpair_process_completions)\
         |nvme_ctrlr_(get_default_ctrlr_opts|get_default_io_qpair_opts|get_opts|get_regs_csts\
         |get_max_xfer_size|get_max_sges|get_pci_device|alloc_io_qpair|free_io_qpair|fail\
         |is_failed|is_fabrics|disconnect|reconnect_async|reconnect_poll_async\

@@ -8,17 +8,15 @@ use std::time::{Duration, Instant};
 use remora_nvme_spec::{Command, Status, identify, register};
 use zerocopy::FromBytes;
 
+use crate::route::Route;
 use crate::{Environment, Error, QueuePair, Request, log, sys};
 
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The addresses of live controllers. SPDK hands out the same one again for the same path.
-static CONNECTED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
-
 /// SPDK's list of PCI devices does not survive an attach and a detach at the same time.
 static PCI_BUS: Mutex<()> = Mutex::new(());
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -50,7 +48,10 @@ impl Namespace {
 }
 
 /// Keeps the controller attached while it or any of its queue pairs lives.
-pub(crate) struct Attachment(NonNull<sys::spdk_nvme_ctrlr>);
+pub(crate) struct Attachment {
+    raw: NonNull<sys::spdk_nvme_ctrlr>,
+    _route: Route,
+}
 
 // SAFETY: SPDK guards a controller with a lock of its own, and ties it to no thread.
 unsafe impl Send for Attachment {}
@@ -59,7 +60,7 @@ unsafe impl Sync for Attachment {}
 
 impl Attachment {
     pub fn raw(&self) -> *mut sys::spdk_nvme_ctrlr {
-        self.0.as_ptr()
+        self.raw.as_ptr()
     }
 }
 
@@ -68,7 +69,6 @@ impl Drop for Attachment {
         // SAFETY: the controller is still attached.
         let is_local = !unsafe { sys::spdk_nvme_ctrlr_is_fabrics(self.raw()) };
         let _alone = is_local.then(|| lock(&PCI_BUS));
-        lock(&CONNECTED).retain(|&other| other != self.raw().addr());
         // SAFETY: this is the last user, and all queue pairs are freed.
         unsafe { sys::spdk_nvme_detach(self.raw()) };
     }
@@ -87,6 +87,7 @@ impl Controller {
             return Err(Error::Address);
         }
         let options = options(host)?;
+        let route = Route::claim(address, &host.nqn)?;
         let _alone = (address.trtype == sys::SPDK_NVME_TRANSPORT_PCIE).then(|| lock(&PCI_BUS));
         log::take_first_error();
         // SAFETY: SPDK is running, and copies both values.
@@ -96,14 +97,7 @@ impl Controller {
         let raw = NonNull::new(raw).ok_or_else(|| {
             Error::Connect(log::take_first_error().unwrap_or_else(|| "no answer".to_owned()))
         })?;
-        let mut connected = lock(&CONNECTED);
-        if connected.contains(&raw.addr().get()) {
-            // SAFETY: this gives back only the reference that connecting added.
-            unsafe { sys::spdk_nvme_detach(raw.as_ptr()) };
-            return Err(Error::AlreadyConnected);
-        }
-        connected.push(raw.addr().get());
-        Ok(Self(Arc::new(Attachment(raw))))
+        Ok(Self(Arc::new(Attachment { raw, _route: route })))
     }
 
     /// The most pages that one [`Request`] may carry.
@@ -164,6 +158,15 @@ impl Controller {
         if is_lost { Err(Error::Lost) } else { Ok(()) }
     }
 
+    /// Whether Linux has asked for a local device back.
+    pub fn is_removed(&self) -> bool {
+        // SAFETY: the device, which a remote controller lacks, lives as long as the attachment.
+        unsafe {
+            let device = sys::spdk_nvme_ctrlr_get_pci_device(self.0.raw());
+            !device.is_null() && sys::spdk_pci_device_is_removed(device)
+        }
+    }
+
     /// Stops the controller from touching memory, and returns each pair's unfinished requests.
     ///
     /// # Panics
@@ -186,8 +189,14 @@ impl Controller {
     /// Enables the controller again after [`Controller::halt`].
     pub fn restart(&mut self) -> Result<(), Error> {
         assert_eq!(Arc::strong_count(&self.0), 1, "halt first");
-        self.set_bus_master(true);
         let raw = self.0.raw();
+        // A controller that is still ready never stopped, and would go on with freed buffers.
+        // SAFETY: the controller is attached.
+        let status = unsafe { sys::spdk_nvme_ctrlr_get_regs_csts(raw).raw };
+        if status & register::status::READY != 0 {
+            return Err(Error::Lost);
+        }
+        self.set_bus_master(true);
         // SAFETY: nothing else uses the controller. SPDK holds its lock from the first call until
         // the poll ends, which SPDK's own time limits ensure, so this must not give up early.
         let status = unsafe {

@@ -37,13 +37,14 @@ impl Environment {
         let start = arena.start.max(*end);
         if start < arena.end {
             let address = std::ptr::with_exposed_provenance_mut(start);
+            log::take_first_error();
             // SAFETY: the arena is never unmapped, and this part was not registered before.
-            // Registering reports success even when the mapping failed; translating does not.
             let is_mapped = unsafe {
                 sys::spdk_mem_register(address, arena.end - start) == 0
                     && sys::spdk_vtophys(address, std::ptr::null_mut()) != u64::MAX
             };
-            if !is_mapped {
+            // When the IOMMU refuses, both report success, and only the log tells.
+            if !is_mapped || log::take_first_error().is_some() {
                 return Err(Error::Memory);
             }
             *end = arena.end;

@@ -11,6 +11,7 @@ mod controller;
 mod environment;
 mod log;
 mod queue_pair;
+mod route;
 mod sys;
 
 pub use controller::{Controller, Host, Namespace};

@@ -33,7 +33,8 @@ pub(crate) unsafe extern "C" fn write(
     let message = CStr::from_bytes_until_nul(&buffer).unwrap_or_default().to_string_lossy();
     let message = message.trim_end();
     tracing::debug!("SPDK: {message}");
-    if level == sys::SPDK_LOG_ERROR {
+    // This failure is only a notice, and its caller is told of success.
+    if level == sys::SPDK_LOG_ERROR || message.starts_with("Cannot set up DMA mapping") {
         let _ = FIRST_ERROR.try_with(|first| {
             first.borrow_mut().get_or_insert_with(|| message.to_owned());
         });

@@ -59,8 +59,9 @@ impl Drive for MemoryDrive {
     }
 }
 
-/// Reactors copy to and from it with no lock. Like a device's medium it is never borrowed, and
-/// commands that overlap in time on two reactors may leave or return a mixture of bytes.
+/// Reactors copy to and from it with no lock. Like a device's medium it is never borrowed. An
+/// array writes a page from one reactor at a time. A read of a slot that another has just reused
+/// races with that write; its bytes are then discarded unused, since the map has changed.
 #[derive(Clone)]
 struct Medium(Arc<Mapping>);
 

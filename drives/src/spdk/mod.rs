@@ -174,6 +174,9 @@ impl Controller for SpdkController {
     }
 
     fn tend(&mut self) -> Result<(), Trouble> {
+        if self.connection.controller.is_removed() {
+            return Err(Trouble::Removed);
+        }
         self.connection.controller.tend().map_err(|_| Trouble::Broken)?;
         self.connection.lease.as_mut().map_or(Ok(()), Lease::keep)
     }

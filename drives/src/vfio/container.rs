@@ -180,7 +180,8 @@ pub(super) fn arena_offset() -> u64 {
     ARENA_START.wrapping_sub(page::committed().start as u64)
 }
 
-/// Zeroed memory that devices see as contiguous. Once it is dropped, the IOMMU blocks them from it.
+/// Zeroed memory that devices see as contiguous. Once it is dropped, the IOMMU blocks them from
+/// it, but its addresses go to the next buffer.
 pub(super) struct DmaBuffer {
     pub memory: Mapping,
     key: usize,

@@ -32,6 +32,8 @@ const PHYSICALLY_CONTIGUOUS: u32 = 1;
 pub(super) struct VfioController {
     /// While enabled, and until an admin command goes unanswered.
     admin: Option<VfioPair>,
+    /// The admin pair after that. The device may yet write to it, so its addresses stay taken.
+    silent_admin: Option<VfioPair>,
     /// Where admin commands put their data.
     answer: DmaBuffer,
     registers: Arc<Registers>,
@@ -53,6 +55,7 @@ impl VfioController {
         let registers = Arc::new(Registers(mapping));
         let mut controller = Self {
             admin: None,
+            silent_admin: None,
             answer: DmaBuffer::new(&device.member, PAGE_SIZE)?,
             capabilities: registers.capabilities(),
             registers,
@@ -149,7 +152,10 @@ impl VfioController {
             let mut ended = None;
             admin.poll_completions(|_, completion| ended = Some(completion)).ok().and(ended)
         });
-        let completion = completion.ok_or_else(silent)?;
+        let Some(completion) = completion else {
+            self.silent_admin = Some(admin);
+            return Err(silent());
+        };
         self.admin = Some(admin);
         match completion.status() {
             status if status.is_success() => Ok(completion),
@@ -158,6 +164,13 @@ impl VfioController {
                 command.opcode
             ))),
         }
+    }
+}
+
+impl Drop for VfioController {
+    /// Before its buffers go, whose addresses another drive may get next.
+    fn drop(&mut self) {
+        let _ = self.device.set_bus_master(false);
     }
 }
 
@@ -212,11 +225,11 @@ impl Controller for VfioController {
     fn halt(&mut self, pairs: Vec<VfioPair>) -> Vec<Vec<Request>> {
         let is_disabled = self.disable().is_ok();
         let is_cut_off = self.device.set_bus_master(false).is_ok();
-        self.admin = None;
         if !is_disabled && !is_cut_off {
             self.identity = None;
             return Vec::new();
         }
+        (self.admin, self.silent_admin) = (None, None);
         // SAFETY: a disabled controller does no DMA, nor does one that is no bus master.
         pairs.into_iter().map(|pair| unsafe { pair.abandon() }).collect()
     }

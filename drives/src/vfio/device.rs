@@ -37,7 +37,11 @@ pub(super) struct Device {
 impl Device {
     pub fn open(address: PciAddress) -> Result<Self, Problem> {
         let dma_bytes = remora_reactor::page::committed().len() as u64 + QUEUE_MEMORY_BYTES;
-        let member = Membership::join(&Machine::this().check_vfio(address, dma_bytes)?)?;
+        let node = Machine::this().check_vfio(address, dma_bytes)?;
+        // SPDK takes the first container that it finds open for its own, so it must start first.
+        #[cfg(feature = "spdk")]
+        let _ = remora_bindings::Environment::get();
+        let member = Membership::join(&node)?;
         Self::take(address, member).map_err(Problem::failed_to("take the device from VFIO"))
     }
 
