@@ -18,7 +18,6 @@ mod report;
 mod run;
 mod target;
 mod terminal;
-mod trace;
 mod units;
 mod workload;
 

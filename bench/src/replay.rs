@@ -7,13 +7,12 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use crossbeam_channel::Sender;
 use remora_cache::{Config, Layout, Policy, Replay};
+use remora_traces::{Direction, Format, Request, Trace};
 use serde::Serialize;
 
 use crate::report::{Output, Page, Pen, Plot, Scale, Table};
 use crate::terminal::{Progress, is_interrupted};
-use crate::trace::{Format, Request, Trace};
 use crate::units::{GIB, KIB, List, MIB, Size, grouped};
-use crate::workload::Direction;
 
 /// Enough that a cache's directory is warm in the processor for most of each batch.
 const BATCH_REQUESTS: usize = 32_768;
@@ -179,9 +178,9 @@ fn feed(mut trace: Trace, senders: Vec<Sender<Arc<[Request]>>>) -> Result<Totals
     while !is_interrupted() {
         let requests = std::iter::from_fn(|| trace.next_request().transpose());
         let batch = requests.take(BATCH_REQUESTS).collect::<Result<Arc<[_]>>>()?;
-        for Request { access, .. } in batch.iter() {
-            match access.direction {
-                Direction::Read => totals.read_bytes += access.range.length,
+        for request in batch.iter() {
+            match request.direction {
+                Direction::Read => totals.read_bytes += request.range.length,
                 Direction::Write => totals.writes += 1,
             }
         }
@@ -204,10 +203,10 @@ fn run_caches(
         caches.iter().map(|&(config, layout)| Replay::new(config, layout)).collect();
     for batch in batches {
         for replay in &mut replays {
-            for &Request { device, access } in batch.iter() {
-                match access.direction {
-                    Direction::Read => _ = replay.read(device, access.range),
-                    Direction::Write => replay.write(device, access.range),
+            for &Request { device, direction, range } in batch.iter() {
+                match direction {
+                    Direction::Read => _ = replay.read(device, range),
+                    Direction::Write => replay.write(device, range),
                 }
             }
         }

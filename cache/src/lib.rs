@@ -26,6 +26,9 @@ mod policy;
 mod replay;
 mod statistics;
 
+// The loom models compile the files that use this again, with loom's in its place.
+use std::sync::atomic;
+
 pub use cache::Cache;
 pub use config::{Config, Policy, UnknownPolicy};
 pub use latency::{Histogram, VolumeStatistics};

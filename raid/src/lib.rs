@@ -35,6 +35,7 @@ mod assembly;
 mod create;
 mod engine;
 mod error;
+mod flags;
 mod integrity;
 mod journal;
 mod label;
@@ -51,6 +52,9 @@ mod status;
 mod store;
 mod table;
 mod units;
+
+// The loom models compile the files that use this again, with loom's in its place.
+use std::sync::atomic;
 
 pub use array::{Array, ArraySpec, NewVolume, Options};
 pub use create::create;

@@ -2,14 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::flags::Claims;
 use crate::table::{Mapping, Tables};
 use crate::units::{Slot, Stripe};
 
 /// A bit for each slot, set if it is taken. All reactors share it.
 #[derive(Clone)]
-pub(crate) struct SlotBitmap(Arc<[AtomicU64]>);
+pub(crate) struct SlotBitmap(Arc<[Claims]>);
 
 impl SlotBitmap {
     /// Marks the slots that the map uses.
@@ -43,7 +43,7 @@ impl SlotBitmap {
         if !count.is_multiple_of(64) {
             taken[count / 64] |= u64::MAX << (count % 64);
         }
-        Self(taken.into_iter().map(AtomicU64::new).collect())
+        Self(taken.into_iter().map(Claims::new).collect())
     }
 }
 
@@ -74,15 +74,9 @@ impl SlotSupply {
         }
         loop {
             let word = self.next_word.get();
-            let claim = |bits: u64| (bits != u64::MAX).then(|| bits | (bits + 1));
-            match self.bitmap.0[word].fetch_update(Ordering::Acquire, Ordering::Relaxed, claim) {
-                Ok(bits) => {
-                    return Slot(
-                        u32::try_from(word * 64).expect("slots have 32 bits")
-                            + bits.trailing_ones(),
-                    );
-                }
-                Err(_) => self.next_word.set((word + 1) % self.bitmap.0.len()),
+            match self.bitmap.0[word].take() {
+                Some(nth) => return Slot(u32::try_from(word * 64).expect("32 bits do") + nth),
+                None => self.next_word.set((word + 1) % self.bitmap.0.len()),
             }
         }
     }
@@ -94,8 +88,8 @@ impl SlotSupply {
             return kept.push(slot);
         }
         let (word, bit) = place(slot);
-        let before = self.bitmap.0[word].fetch_and(!bit, Ordering::Release);
-        assert!(before & bit != 0, "{slot:?} was freed twice");
+        let was_taken = self.bitmap.0[word].free(bit);
+        assert!(was_taken, "{slot:?} was freed twice");
         // Low slots first, so that files under the drives stay sparse, if that is a short way back.
         if self.next_word.get().checked_sub(word).is_some_and(|words| words < 4096) {
             self.next_word.set(word);

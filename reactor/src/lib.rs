@@ -26,9 +26,13 @@ pub mod page;
 pub mod ring;
 mod runtime;
 mod simulation;
+mod sleep_flag;
 pub mod sync;
 mod task;
 mod time;
+
+// The loom models compile the files that use this again, with loom's in its place.
+use std::sync::atomic;
 
 pub use crate::core::{
     Poller, ReactorId, add_poller, busy_time, count, id, local, random, set_local, try_local,

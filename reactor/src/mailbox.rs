@@ -1,10 +1,11 @@
 //! How other threads reach a reactor, and wake it if it sleeps.
 
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use async_task::Runnable;
 use crossbeam_channel::{Receiver, Sender};
+
+use crate::sleep_flag::SleepFlag;
 
 pub(crate) enum Message {
     /// One of the reactor's tasks, woken from elsewhere.
@@ -15,7 +16,7 @@ pub(crate) enum Message {
 
 pub(crate) struct Mailbox {
     sender: Sender<Message>,
-    asleep: AtomicBool,
+    pub(crate) asleep: SleepFlag,
     /// An eventfd. A simulated reactor has none, since it never sleeps.
     pub(crate) bell: Option<OwnedFd>,
 }
@@ -23,7 +24,7 @@ pub(crate) struct Mailbox {
 impl Mailbox {
     pub(crate) fn new(bell: Option<OwnedFd>) -> (Self, Receiver<Message>) {
         let (sender, receiver) = crossbeam_channel::unbounded();
-        (Self { sender, asleep: AtomicBool::new(false), bell }, receiver)
+        (Self { sender, asleep: SleepFlag::default(), bell }, receiver)
     }
 
     /// A message to a reactor that has stopped is dropped.
@@ -34,20 +35,10 @@ impl Mailbox {
     }
 
     /// Call after giving the reactor work.
-    ///
-    /// With the fence in `set_asleep`, either we see that it sleeps or it sees the work.
     pub(crate) fn ring(&self) {
-        let Some(bell) = &self.bell else { return };
-        fence(Ordering::SeqCst);
-        if self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed) {
+        if let Some(bell) = self.bell.as_ref().filter(|_| self.asleep.take()) {
             // It fails only if the count is at its limit, and then the bell is ringing already.
             let _ = rustix::io::write(bell, &1u64.to_ne_bytes());
         }
-    }
-
-    /// After saying that it will sleep, the reactor looks for work once more.
-    pub(crate) fn set_asleep(&self, asleep: bool) {
-        self.asleep.store(asleep, Ordering::Relaxed);
-        fence(Ordering::SeqCst);
     }
 }

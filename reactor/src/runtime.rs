@@ -160,7 +160,7 @@ fn run(
             core.busy.set(core.busy.get() + (now - began));
             last_work = now;
         } else if idle == Idle::Sleep && now - last_work > SPIN_BEFORE_SLEEP && core.may_sleep() {
-            core.mailbox().set_asleep(true);
+            core.mailbox().asleep.set(true);
             let found_work = core.turn(now) || stopping.load(Ordering::Acquire);
             let limit = core.timers.borrow().next_deadline().map(|deadline| deadline - now);
             if found_work {
@@ -168,7 +168,7 @@ fn run(
             } else if limit.is_none_or(|limit| limit >= SHORTEST_SLEEP) {
                 events.wait(limit);
             }
-            core.mailbox().set_asleep(false);
+            core.mailbox().asleep.set(false);
             now = clock();
         }
     }

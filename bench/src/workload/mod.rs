@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use rand::RngExt;
 use rand_distr::Zipf;
 use remora_reactor::block::ByteRange;
+pub use remora_traces::Direction;
 use serde::{Deserialize, Serialize};
 
 use crate::units::{KIB, MIB, Size, whole};
@@ -22,17 +23,8 @@ const SCATTER: u128 = 11_400_714_819_323_198_549;
 const MIX_UNIT: u64 = 4 * KIB;
 const MIX_LEAST_SPAN: u64 = 16 * MIB;
 
-/// Which way the data goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    Read,
-    Write,
-}
-
-impl Direction {
-    fn choose(random: &mut Random, read_share: f64) -> Self {
-        if random.random_bool(read_share) { Self::Read } else { Self::Write }
-    }
+fn choose_direction(random: &mut Random, read_share: f64) -> Direction {
+    if random.random_bool(read_share) { Direction::Read } else { Direction::Write }
 }
 
 /// One request.
@@ -201,7 +193,7 @@ impl Shape {
     fn of_blocks(&self, mut block: impl FnMut(&mut Random) -> u64 + Send + 'static) -> Workload {
         let (bytes, read_share) = (self.block_bytes, self.read_percent / 100.0);
         Box::new(move |random| Access {
-            direction: Direction::choose(random, read_share),
+            direction: choose_direction(random, read_share),
             range: ByteRange::new(block(random) * bytes, bytes),
         })
     }

@@ -4,7 +4,7 @@
 use rand::RngExt;
 use remora_reactor::block::ByteRange;
 
-use super::{Access, Direction, Geometry, MIX_UNIT, Random, Workload};
+use super::{Access, Geometry, MIX_UNIT, Random, Workload, choose_direction};
 use crate::units::whole;
 
 /// Where an area starts and how long it is, as shares of the span.
@@ -86,7 +86,7 @@ pub fn workload(geometry: Geometry, users: u16, random: &mut Random) -> Workload
             }
         };
         Access {
-            direction: Direction::choose(random, activity.read_share),
+            direction: choose_direction(random, activity.read_share),
             range: ByteRange::of_pages(band.first_page + pages.start..band.first_page + pages.end),
         }
     })

@@ -3,7 +3,7 @@
 use rand::RngExt;
 use remora_reactor::block::ByteRange;
 
-use super::{Access, Direction, Geometry, MIX_UNIT, Share, Workload};
+use super::{Access, Geometry, MIX_UNIT, Share, Workload, choose_direction};
 use crate::units::{KIB, MIB};
 
 /// The request size and read share of each kind of stream, which are dealt in turn.
@@ -25,7 +25,7 @@ pub fn workload(geometry: Geometry, streams: u16, share: Share) -> Workload {
         let offset = if next[stream] + length > geometry.bytes { 0 } else { next[stream] };
         next[stream] = offset + length;
         Access {
-            direction: Direction::choose(random, read_share),
+            direction: choose_direction(random, read_share),
             range: ByteRange::new(offset, length),
         }
     })

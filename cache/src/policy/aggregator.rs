@@ -3,12 +3,13 @@
 //! It has no thread. A shard that has just published runs it, unless another is doing so, so no
 //! shard ever waits and an idle appliance does nothing.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-
 use remora_reactor::ReactorId;
 
-use super::balance::{LARGE_RATIO, ratio};
+use crate::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::atomic::{AtomicBool, AtomicU64};
+
+/// Above this ratio, a hit at the bottom of SEQ is enough to make it grow.
+pub const LARGE_RATIO: f64 = 20.0;
 
 /// What a shard has seen since it last published.
 #[derive(Clone, Copy, Default)]
@@ -66,7 +67,7 @@ impl Aggregator {
 
     /// Applies SARC's rule to the sums, for shards whose lists have bottoms of `bottom_pages`.
     pub fn aggregate(&self, bottom_pages: u64) {
-        if self.running.swap(true, Acquire) {
+        if self.running.compare_exchange(false, true, Acquire, Relaxed).is_err() {
             return;
         }
         let take = |counter: fn(&Published) -> &AtomicU64| -> u64 {
@@ -88,22 +89,7 @@ impl Aggregator {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_shards_misses_are_weighed_against_anothers_hits() {
-        let aggregator = Aggregator::new(2);
-        let round = |sequential_misses, random_bottom_hits| {
-            let none = Evidence::default();
-            aggregator.publish(ReactorId(0), Evidence { sequential_misses, ..none }, 300);
-            aggregator.publish(ReactorId(1), Evidence { random_bottom_hits, ..none }, 100);
-            aggregator.aggregate(10);
-            aggregator.adapt()
-        };
-        assert_eq!(round(0, 3), -1.0);
-        assert_eq!(round(10, 0), -1.0, "misses alone decide nothing");
-        assert_eq!(round(20, 2), 0.5, "but they are remembered: 2 * 30 * 20 / 400 / 2 - 1");
-    }
+/// The marginal utility of SEQ, over the time of one hit at the bottom of RANDOM.
+pub fn ratio(sequential_misses: u64, bottom_pages: u64, sequential_pages: u64) -> f64 {
+    2.0 * sequential_misses as f64 * bottom_pages as f64 / sequential_pages.max(1) as f64
 }

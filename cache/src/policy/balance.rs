@@ -5,11 +5,8 @@ use std::sync::Arc;
 use remora_reactor::ReactorId;
 
 use super::TRACK_PAGES;
-use super::aggregator::{Aggregator, Evidence};
+use super::aggregator::{Aggregator, Evidence, LARGE_RATIO, ratio};
 use super::marginal::Return;
-
-/// Above this ratio, a hit at the bottom of SEQ is enough to make it grow.
-pub const LARGE_RATIO: f64 = 20.0;
 
 /// A shard publishes its evidence once in this many evictions.
 const PUBLISH_EVERY: u32 = 32;
@@ -132,7 +129,22 @@ impl Balance {
     }
 }
 
-/// The marginal utility of SEQ, over the time of one hit at the bottom of RANDOM.
-pub fn ratio(sequential_misses: u64, bottom_pages: u64, sequential_pages: u64) -> f64 {
-    2.0 * sequential_misses as f64 * bottom_pages as f64 / sequential_pages.max(1) as f64
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_shards_misses_are_weighed_against_anothers_hits() {
+        let aggregator = Aggregator::new(2);
+        let round = |sequential_misses, random_bottom_hits| {
+            let none = Evidence::default();
+            aggregator.publish(ReactorId(0), Evidence { sequential_misses, ..none }, 300);
+            aggregator.publish(ReactorId(1), Evidence { random_bottom_hits, ..none }, 100);
+            aggregator.aggregate(10);
+            aggregator.adapt()
+        };
+        assert_eq!(round(0, 3), -1.0);
+        assert_eq!(round(10, 0), -1.0, "misses alone decide nothing");
+        assert_eq!(round(20, 2), 0.5, "but they are remembered: 2 * 30 * 20 / 400 / 2 - 1");
+    }
 }

@@ -4,8 +4,8 @@
 //! checkpoint. Calls between reactors order the two, so relaxed atomics are enough.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use remora_reactor::Pages;
@@ -14,6 +14,7 @@ use uuid::Uuid;
 use super::copies::Depth;
 use super::{ENTRIES_PER_PAGE, LOST, TablePage, Version};
 use crate::error::BlockResult;
+use crate::flags::DirtyFlag;
 use crate::layout::Layout;
 use crate::members::{Members, Writes};
 use crate::units::{Extent, Slot, Stripe, index};
@@ -62,7 +63,7 @@ pub(crate) struct Tables {
     /// By table page. The directories are this, cut into pages.
     versions: Box<[AtomicU32]>,
     /// By table page, from the first of the map on.
-    dirty: Box<[AtomicBool]>,
+    dirty: Box<[DirtyFlag]>,
     mapped_stripes: AtomicU64,
 }
 
@@ -166,17 +167,16 @@ impl Tables {
         }
     }
 
-    fn dirty_flag(&self, page: u64) -> &AtomicBool {
+    fn dirty_flag(&self, page: u64) -> &DirtyFlag {
         &self.dirty[index(page - self.layout.geometry.extents)]
     }
 
-    /// Comes after the change, so a checkpoint that clears the flag sees the change as well.
     fn mark_dirty(&self, page: TablePage) {
-        self.dirty_flag(page.0).swap(true, Release);
+        self.dirty_flag(page.0).raise();
     }
 
     pub(crate) fn is_dirty(&self) -> bool {
-        self.dirty.iter().any(|flag| flag.load(Relaxed))
+        self.dirty.iter().any(DirtyFlag::is_raised)
     }
 
     /// Has the next checkpoint write every page that exists, as a new member needs.
@@ -229,9 +229,7 @@ impl Tables {
 
     fn take_dirty_spans(&self, run: Range<u64>) -> Vec<Range<u64>> {
         let mut spans: Vec<Range<u64>> = Vec::new();
-        let is_dirty = |&page: &u64| {
-            self.dirty_flag(page).load(Relaxed) && self.dirty_flag(page).swap(false, AcqRel)
-        };
+        let is_dirty = |&page: &u64| self.dirty_flag(page).take();
         for page in run.filter(is_dirty) {
             match spans.last_mut() {
                 Some(span) if page - span.end <= LONGEST_GAP => span.end = page + 1,

@@ -13,6 +13,7 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 use rustix::mm::{self, Advice, MapFlags, MprotectFlags, ProtFlags};
 
 use super::free_list::FreeList;
+use super::references::References;
 use super::{Index, PAGE_SIZE};
 
 const HUGE_PAGE_SIZE: usize = 2 << 20;
@@ -23,7 +24,7 @@ const CHAIN_LENGTH: usize = 64;
 
 /// What is kept about a page, apart from its bytes. All zeros is a valid value.
 pub(super) struct Header {
-    pub(super) references: AtomicU32,
+    pub(super) references: References,
     next_in_chain: AtomicU32,
     next_chain: AtomicU32,
 }

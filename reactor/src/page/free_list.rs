@@ -1,6 +1,6 @@
 //! The lock-free stack on which threads trade chains of free pages.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use crate::atomic::{AtomicU32, AtomicU64, Ordering};
 
 /// A stack of non-zero numbers, linked through cells that the caller keeps for them.
 ///

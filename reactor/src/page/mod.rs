@@ -11,12 +11,11 @@
 
 mod arena;
 mod free_list;
+mod references;
 
 use std::fmt;
-
 use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{Ordering, fence};
 
 use arena::arena;
 pub use arena::{committed, overdraft, reserve};
@@ -56,7 +55,7 @@ impl Page {
 
     /// The page for writing: itself if nobody else holds it, otherwise a copy.
     pub fn into_mut(self) -> PageMut {
-        let alone = arena().header(self.0).references.load(Ordering::Acquire) == 1;
+        let alone = arena().header(self.0).references.is_sole();
         if alone { PageMut(self) } else { PageMut::copy_of(&self) }
     }
 }
@@ -75,8 +74,7 @@ impl Deref for Page {
 impl Clone for Page {
     #[inline]
     fn clone(&self) -> Self {
-        let before = arena().header(self.0).references.fetch_add(1, Ordering::Relaxed);
-        assert!(before < u32::MAX / 2, "references to a page are leaking");
+        arena().header(self.0).references.add();
         Self(self.0)
     }
 }
@@ -84,9 +82,7 @@ impl Clone for Page {
 impl Drop for Page {
     #[inline]
     fn drop(&mut self) {
-        if arena().header(self.0).references.fetch_sub(1, Ordering::Release) == 1 {
-            // Every other holder's reads come before the next holder's writes.
-            fence(Ordering::Acquire);
+        if arena().header(self.0).references.remove() {
             arena::give(self.0);
         }
     }
@@ -97,7 +93,7 @@ impl PageMut {
     #[inline]
     pub fn recycled() -> Self {
         let index = arena::take();
-        arena().header(index).references.store(1, Ordering::Relaxed);
+        arena().header(index).references.start();
         Self(Page(index))
     }
 

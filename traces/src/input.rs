@@ -1,8 +1,6 @@
 //! Opens a trace as UTF-8 text, however it was compressed and encoded.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
-use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -13,10 +11,8 @@ const BUFFER_BYTES: usize = 128 << 10;
 
 type Source = Box<dyn Read>;
 
-/// `-` is standard input. Compression is known by the content, and not by the name.
-pub fn open(path: &Path) -> Result<impl BufRead + use<>> {
-    let file: Source =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+/// Compression is known by the content, and not by the name.
+pub fn decode(file: Source) -> Result<impl BufRead> {
     let (start, file) = peek(file, 6)?;
     let file = BufReader::with_capacity(BUFFER_BYTES, file);
     let plain: Source = match start[..] {

@@ -3,13 +3,13 @@
 use anyhow::{Context, Result, bail, ensure};
 use remora_reactor::block::ByteRange;
 
-use crate::units::{GIB, Size};
-use crate::workload::{Access, Direction};
+use crate::Direction;
 
 /// Anything larger is a misread column, and not a request.
-const MAX_REQUEST_BYTES: u64 = GIB;
+const MAX_REQUEST_BYTES: u64 = 1 << 30;
 const MAX_OFFSET_BYTES: u64 = 1 << 59;
 
+/// How a trace's lines are laid out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     /// First sector, sectors, unused, request number; all are reads
@@ -84,7 +84,11 @@ impl Format {
 
 /// The request in a line's fields, unless it is neither a read nor a write. The name of its device
 /// is left in `device`.
-pub fn parse(columns: &[Column], fields: &[&str], device: &mut String) -> Result<Option<Access>> {
+pub fn parse(
+    columns: &[Column],
+    fields: &[&str],
+    device: &mut String,
+) -> Result<Option<(Direction, ByteRange)>> {
     let (mut direction, mut range) = (Some(Direction::Read), ByteRange::new(0, 0));
     device.clear();
     for (column, &field) in columns.iter().zip(fields) {
@@ -99,7 +103,7 @@ pub fn parse(columns: &[Column], fields: &[&str], device: &mut String) -> Result
             break;
         }
     }
-    Ok(direction.filter(|_| range.length > 0).map(|direction| Access { direction, range }))
+    Ok(direction.filter(|_| range.length > 0).map(|direction| (direction, range)))
 }
 
 fn bytes(field: &str, unit: u64, what: &str, most: u64) -> Result<u64> {
@@ -111,7 +115,11 @@ fn bytes(field: &str, unit: u64, what: &str, most: u64) -> Result<u64> {
         .ok()
         .with_context(|| format!("the {what} {field:?} is not a plain whole number"))?;
     let bytes = count.saturating_mul(unit);
-    ensure!(bytes <= most, "the {what} {field} is more than {}: is the format right?", Size(most));
+    ensure!(
+        bytes <= most,
+        "the {what} {field} is more than {} GiB: is the format right?",
+        most >> 30
+    );
     Ok(bytes)
 }
 

@@ -1,4 +1,4 @@
-//! Block traces, read a line at a time.
+//! Block traces, read a line at a time. `docs/benchmarks.md` lists the formats.
 
 mod format;
 mod input;
@@ -6,28 +6,41 @@ mod input;
 mod tests;
 
 use std::collections::HashMap;
-use std::io::BufRead;
+use std::fs::File;
+use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
+use remora_reactor::block::ByteRange;
 use smallvec::SmallVec;
 
 pub use format::Format;
 
-use crate::workload::Access;
 use format::Column;
 
 const MAX_LINE_BYTES: usize = 4096;
 
 type Fields<'a> = SmallVec<[&'a str; 8]>;
 
+/// Which way the data goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// To the host.
+    Read,
+    /// From the host.
+    Write,
+}
+
 /// One read or write of a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
     /// Numbered in the order that they first appear.
     pub device: u16,
-    pub access: Access,
+    /// Whether it reads or writes.
+    pub direction: Direction,
+    /// Its bytes, which are never none.
+    pub range: ByteRange,
 }
 
 /// A trace being read.
@@ -51,7 +64,17 @@ struct Parser {
 }
 
 impl Trace {
+    /// Opens a file, or standard input for `-`.
     pub fn open(path: &Path, format: Format) -> Result<Self> {
+        if path == Path::new("-") {
+            Self::new(io::stdin(), format)
+        } else {
+            Self::new(File::open(path)?, format)
+        }
+    }
+
+    /// Reads a trace from `source`.
+    pub fn new(source: impl Read + 'static, format: Format) -> Result<Self> {
         let parser = Parser {
             format,
             columns: format.columns().iter().map(|named| named.0).collect(),
@@ -61,7 +84,8 @@ impl Trace {
             device: String::new(),
             skipped: 0,
         };
-        Ok(Self { input: Box::new(input::open(path)?), line: Vec::new(), line_number: 0, parser })
+        let input = Box::new(input::decode(Box::new(source))?);
+        Ok(Self { input, line: Vec::new(), line_number: 0, parser })
     }
 
     /// How many records so far were neither reads nor writes, or had no length.
@@ -178,11 +202,11 @@ impl Parser {
             let (name, help) = (name.get_name(), name.get_help().expect("and a description"));
             bail!("it has {} fields, and {name} has {} ({help})", fields.len(), columns.len());
         }
-        let Some(access) = format::parse(columns, fields, &mut self.device)? else {
+        let Some((direction, range)) = format::parse(columns, fields, &mut self.device)? else {
             self.skipped += 1;
             return Ok(None);
         };
-        Ok(Some(Request { device: self.device_number()?, access }))
+        Ok(Some(Request { device: self.device_number()?, direction, range }))
     }
 
     fn device_number(&mut self) -> Result<u16> {

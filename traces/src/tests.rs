@@ -1,20 +1,16 @@
 use std::io::Write;
 
-use remora_reactor::block::ByteRange;
-
 use super::*;
-use crate::workload::Direction::{self, Read, Write as Written};
+use Direction::{Read, Write as Written};
 
 fn read_all(format: Format, content: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
-    let mut file = tempfile::NamedTempFile::new().unwrap();
-    file.write_all(content.as_ref()).unwrap();
-    let requests = Trace::open(file.path(), format)
+    let requests = Trace::new(io::Cursor::new(content.as_ref().to_vec()), format)
         .and_then(|mut trace| std::iter::from_fn(|| trace.next_request().transpose()).collect());
     requests.map_err(|error| format!("{error:#}"))
 }
 
 fn request(device: u16, direction: Direction, offset: u64, length: u64) -> Request {
-    Request { device, access: Access { direction, range: ByteRange::new(offset, length) } }
+    Request { device, direction, range: ByteRange::new(offset, length) }
 }
 
 /// A read of 4 KiB at sector 16, and a write of 8 KiB at sector 1 of `second_device`.

@@ -1,0 +1,5 @@
+//! Runs [`remora_fuzz::nvme`] under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = remora_fuzz::nvme(input));

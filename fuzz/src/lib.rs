@@ -1,0 +1,42 @@
+//! Feeds any bytes to the shipped parsers, and to the code behind them. Nothing may panic or hang.
+//!
+//! Each target says whether its input got past the first checks, so that a test can tell that it
+//! reaches what it is meant to. `docs/security.md` has the commands.
+
+mod array;
+mod iscsi;
+mod nvme;
+
+use std::io::Cursor;
+
+use clap::ValueEnum;
+use remora_traces::{Format, Trace};
+
+pub use array::{journal, label};
+pub use iscsi::{iscsi, scsi};
+pub use nvme::nvme;
+
+/// A trace in the format that the first byte picks. True if a request was read.
+pub fn trace(input: &[u8]) -> bool {
+    let Some((&format, text)) = input.split_first() else { return false };
+    let format = Format::value_variants()[usize::from(format) % Format::value_variants().len()];
+    let Ok(mut trace) = Trace::new(Cursor::new(text.to_vec()), format) else { return false };
+    let requests = std::iter::from_fn(|| trace.next_request().ok()?).take(1000);
+    requests.inspect(|request| assert!(request.range.offset < request.range.end())).count() > 0
+}
+
+/// Cuts `input` into records of `N` bytes, a length byte, and that much data.
+fn records<const N: usize>(mut input: &[u8]) -> impl Iterator<Item = ([u8; N], &[u8])> {
+    std::iter::from_fn(move || {
+        let head = input.split_off(..N)?.try_into().ok()?;
+        let length = usize::from(*input.split_off_first()?);
+        Some((head, input.split_off(..length.min(input.len()))?))
+    })
+}
+
+/// Takes all that waits to be sent.
+fn drain(outbox: &mut remora_reactor::net::Outbox) -> Vec<u8> {
+    let bytes = outbox.slices().collect::<Vec<_>>().concat();
+    outbox.advance(bytes.len());
+    bytes
+}
