@@ -38,7 +38,7 @@ def start_load(appliance, *arguments):
 
     command = [binary("remora-bench"), "run", url(appliance, "nvme"), "--warm-up", "0", "--json"]
     load = subprocess.Popen(
-        [*command, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [*map(str, command), *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
     wait_until(lambda: reads() > 100 or load.poll() is not None, "the load to begin")
     return load
@@ -95,7 +95,10 @@ def test_it_counts_what_the_target_counts(appliance, protocol):
 def test_nothing_is_written_without_the_flag(appliance):
     appliance.start()
     for flags in (["--read-percent", "99"], ["--fill"], ["--verify"], ["--pattern", "spc1"]):
-        for target in ([url(appliance, "nvme")], ["local:stack", "--config", appliance.config_path]):
+        for target in (
+            [url(appliance, "nvme")],
+            ["local:stack", "--config", appliance.config_path],
+        ):
             refused = bench("run", *target, *flags, *BRIEFLY, check=False)
             assert refused.returncode == 1 and "--allow-writes" in refused.stderr
     assert appliance.volume()["writes"]["count"] == 0
@@ -165,7 +168,9 @@ def test_replay_gives_the_misses_that_can_be_worked_out_by_hand(tmp_path):
 
 
 def test_the_papers_experiment_runs_at_six_loads(tmp_path):
-    paper = results("paper", "--policy", "sarc", "--phase", "10s", "--peak", "500,300", "-o", tmp_path)
+    paper = results(
+        "paper", "--policy", "sarc", "--phase", "10s", "--peak", "500,300", "-o", tmp_path
+    )
     for configuration in paper["configurations"]:
         for course in configuration["courses"]:
             loads = [phase["iops"] / configuration["peak_iops"] for phase in course["phases"][1:]]
@@ -186,6 +191,9 @@ def test_compare_gives_a_ratio_to(peer):
     assert [row["name"] for row in compared] == rows
     for row in compared:
         turns = {series["server"]: series["turns"] for series in row["series"]}
-        ratios = [ours["iops"] / other["iops"] for ours, other in zip(turns["remora"], turns[peer], strict=True)]
+        ratios = [
+            ours["iops"] / other["iops"]
+            for ours, other in zip(turns["remora"], turns[peer], strict=True)
+        ]
         assert row[f"remora_over_{peer}"]["median"] == pytest.approx(sum(ratios) / 2)
         assert ("spdk" in turns) == (peer == "spdk")

@@ -3,17 +3,19 @@
 import json
 import os
 import re
+import signal
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from guest.machine import Machine
-from harness import ROOT, Guest, binary
+from harness import ROOT, Appliance, Data, Guest, binary, host_tool, wait_until
+from harness.appliance import MIB
 from harness.spdk import SpdkTarget
 from harness.tools import run
 
-MIB = 1 << 20
 HAS_SPDK = bool(os.environ.get("REMORA_HAS_SPDK"))
 SPDK_PCIE = "spdk:trtype:PCIe traddr:"
 LARGE_BLOCKS = ",logical_block_size=4096,physical_block_size=4096"
@@ -51,6 +53,13 @@ def targets(folder: Path) -> Iterator[list[SpdkTarget]]:
         target.kill()
 
 
+def start_all(targets: list[SpdkTarget]) -> None:
+    for target in targets:
+        target.start()
+    for target in targets:
+        target.wait()
+
+
 def test_local_nvme_conforms(folder, conformance):
     options = {0: ",mdts=2", 1: LARGE_BLOCKS}
     machine = Machine(nvme=blank_files(folder, 2), nvme_options=options, iommu=True)
@@ -63,9 +72,122 @@ def test_local_nvme_conforms(folder, conformance):
 
 
 def test_remote_nvme_conforms(targets, conformance):
-    binary("remora-spdk")
-    targets[0].start()
-    targets[0].wait()
+    start_all(targets[:1])
     environment = {**os.environ, "REMORA_TEST_DRIVE": targets[0].name}
     done = run([conformance, "file_or_named_drive", "--nocapture"], environment=environment)
     assert 'access: "spdk"' in done.stderr
+
+
+@pytest.mark.parametrize(("program", "prefix"), [("remora", "vfio:"), ("remora-spdk", SPDK_PCIE)])
+def test_an_array_bypasses_the_kernel(appliance, program, prefix):
+    files = blank_files(appliance.folder, 5)
+    machine = Machine(nvme=files, nvme_options={3: LARGE_BLOCKS}, iommu=True, cpus=2)
+    machine.memory_mb = 1536
+    Guest(appliance.folder, machine).run("scripts/drives-array.sh", binary(program), prefix)
+
+    # Without the dead drive and one more, the rebuilt spare has to be right.
+    drives = [file.name for file in (files[0], files[3], files[4])]
+    appliance.config["arrays"] = [{"name": "a", "drives": drives}]
+    appliance.config["volumes"] = []
+    appliance.created = True
+    appliance.start()
+    data = Data(appliance)
+    data.expected[:] = (appliance.folder / "out/data").read_bytes()
+    data.check()
+
+
+def serve_from(appliance: Appliance, targets: list[SpdkTarget], members: int) -> None:
+    """Configures an array on the first targets, with the rest as its spares."""
+    names = [target.name for target in targets]
+    appliance.program = binary("remora-spdk")
+    appliance.config["arrays"] = [
+        {"name": "a", "drives": names[:members], "spares": names[members:]}
+    ]
+    appliance.config["volumes"] = [{"name": "vol0", "size": "32MiB"}]
+
+
+def drive_states(appliance: Appliance) -> dict[str, str]:
+    return {drive["name"]: drive["state"] for drive in appliance.array()["drives"]}
+
+
+def test_an_array_survives_the_loss_of_a_node(appliance, targets):
+    start_all(targets)
+    serve_from(appliance, targets, members=3)
+    appliance.start()
+    assert all(drive["health"] for drive in appliance.array()["drives"])
+    data = Data(appliance)
+    data.write()
+
+    def lose_node() -> None:
+        targets[1].kill()
+        wait_until(lambda: drive_states(appliance)[targets[3].name] == "active", "the rebuild")
+
+    appliance.guest("scripts/drives-remote.sh", requests={"lose-node": lose_node})
+    data.check()
+    appliance.stop()
+
+    # The same files, opened directly. With one more left out, the rebuilt spare has to be right.
+    for target in targets:
+        target.kill()
+    appliance.program = binary()
+    appliance.config["arrays"] = [{"name": "a", "drives": [targets[n].file.name for n in (0, 3)]}]
+    appliance.start()
+    data.check()
+
+
+def test_one_node_serves_at_a_time(appliance, targets):
+    start_all(targets[:3])
+    (appliance.folder / "second").mkdir()
+    first, second = appliance, Appliance(appliance.folder / "second")
+    serve_from(first, targets[:3], members=3)
+    serve_from(second, targets[:3], members=3)
+    second.created = True
+    first.start()
+    data = Data(first)
+    data.write()
+
+    refusal = second.command("serve", second.write_config(), check=False)
+    assert refusal.returncode != 0 and "in use by another node" in refusal.stderr
+    assert first.array()["state"] == "healthy"
+    try:
+        # A node that only paused is the hard case: it comes back believing that it still serves.
+        assert first.process
+        first.process.send_signal(signal.SIGSTOP)
+        second.start()
+        data.appliance = second
+        data.check()
+        data.write()
+        first.process.send_signal(signal.SIGCONT)
+        late = ["qemu-io", "-f", "raw", "-c", "write -P 7 0 1M", first.iscsi_url()]
+        assert "wrote" not in host_tool("timeout", "3", *late, check=False).stdout
+        first.wait_for_state("failed")
+        assert second.array()["state"] == "healthy"
+    finally:
+        second.close()
+
+    first.wait_for_state("healthy")
+    data.appliance = first
+    data.check()
+
+
+def test_a_remote_member_that_stalls_is_reset(appliance, targets):
+    start_all(targets[:3])
+    serve_from(appliance, targets[:3], members=3)
+    appliance.start()
+    data = Data(appliance)
+    stalled = targets[0].process
+    stalled.send_signal(signal.SIGSTOP)
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(data.write)
+        wait_until(lambda: "resetting the controller" in appliance.log(), "the reset")
+        stalled.send_signal(signal.SIGCONT)
+        writing.result()
+    assert [drive["errors"] for drive in appliance.array()["drives"]] == [0, 0, 0]
+    assert appliance.array()["state"] == "healthy"
+
+    # A node that is silent from the start holds nothing up for long.
+    appliance.stop()
+    stalled.send_signal(signal.SIGSTOP)
+    appliance.start()
+    assert appliance.array()["state"] == "degraded"
+    data.check()

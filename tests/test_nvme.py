@@ -22,6 +22,7 @@ def test_linux_keeps_its_data(appliance):
     second_port = free_port()
     appliance.config["nvme"]["listen"].append(f"127.0.0.1:{second_port}")
     appliance.config["volumes"].append({"name": "vol1", "size": "32MiB", "block_size": 4096})
+    appliance.advertise_to_guest()
     appliance.start()
     appliance.guest("scripts/nvme-data.sh", appliance.volume("vol1")["nqn"], second_port)
 

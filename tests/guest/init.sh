@@ -1,8 +1,9 @@
 #!/busybox sh
+# shellcheck shell=dash
 set -e
-for m in /modules/*; do /busybox insmod $m; done
+for m in /modules/*; do /busybox insmod "$m"; done
 /busybox mkdir /host /tree /rw /new
-share() { /busybox mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,$3 $1 $2; }
+share() { /busybox mount -t 9p -o "trans=virtio,version=9p2000.L,msize=512000,$3" "$1" "$2"; }
 share host /host ro,cache=loose
 share tree /tree ro,cache=loose
 /busybox mount -t tmpfs rw /rw

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import time
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +118,12 @@ class Appliance:
         time.sleep(seconds)
         return (ticks() - before) / os.sysconf("SC_CLK_TCK") / seconds
 
+    def memory(self, kind: str = "VmRSS") -> int:
+        """The bytes that the kernel counts under this name for the process."""
+        assert self.process is not None
+        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) << 10 for line in lines if line.startswith(kind))
+
     def log(self) -> str:
         """All that the appliance has printed, over every start."""
         path = self.folder / "remora.log"
@@ -157,6 +164,15 @@ class Appliance:
         """The status of a volume, which has its `nqn` and `iqn`."""
         return next(volume for volume in self.status()["volumes"] if volume["name"] == name)
 
+    @cached_property
+    def first_volume(self) -> Any:
+        """The first volume's status as it once was, for its names."""
+        return self.status()["volumes"][0]
+
+    def nvme_url(self, name: str = "vol0") -> str:
+        """The volume's URL for `remora-bench`."""
+        return f"nvme://127.0.0.1:{self.nvme_port}/{self.volume(name)['nqn']}"
+
     def iscsi_url(self, name: str = "vol0") -> str:
         """The volume's URL for libiscsi and QEMU."""
         return f"iscsi://127.0.0.1:{self.iscsi_port}/{self.volume(name)['iqn']}/0"
@@ -169,12 +185,11 @@ class Appliance:
         The script has `$NVME_PORT`, `$ISCSI_PORT`, and the first volume's `$NQN` and `$IQN`. It
         may `ask-host` for `kill`, `start`, `restart`, `remora ARG...` and any of `requests`.
         """
-        first = self.status()["volumes"][0]
         environment = {
             "NVME_PORT": str(self.nvme_port),
             "ISCSI_PORT": str(self.iscsi_port),
-            "NQN": first["nqn"],
-            "IQN": first["iqn"],
+            "NQN": self.first_volume["nqn"],
+            "IQN": self.first_volume["iqn"],
         }
         usual: Requests = {
             "kill": self.kill,

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What the scripts that use Linux's NVMe/TCP host share.
-set -Eeuo pipefail
-trap 'echo "failed at line $LINENO: $BASH_COMMAND"; dmesg | tail -n 20' ERR
+# shellcheck source=tests/scripts/checks.sh
+source "$(dirname "$0")/checks.sh"
 
 modprobe nvme-tcp
 portal=(--transport tcp --traddr "$HOST" --trsvcid "$NVME_PORT")
@@ -16,21 +16,6 @@ connect() {
 
 disconnect() {
     nvme disconnect --nqn "$NQN"
-}
-
-# same ACTUAL EXPECTED
-same() {
-    [[ $1 == "$2" ]] || { echo "got '$1', expected '$2'"; return 1; }
-}
-
-# refused PATTERN COMMAND...: the command must fail, and say why.
-refused() {
-    local output
-    if output=$("${@:2}" 2>&1); then
-        echo "not refused: ${*:2}"
-        return 1
-    fi
-    grep -qiE "$1" <<<"$output" || { echo "refused for another reason: $output"; return 1; }
 }
 
 no_warnings() {

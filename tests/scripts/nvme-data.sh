@@ -17,6 +17,9 @@ every_size() {
 
 echo "== discovery, and both digests"
 nvme discover "${portal[@]}" --hdr-digest --data-digest | grep -F "$NQN"
+nvme connect-all "${portal[@]}"
+same "$(cat /sys/class/nvme/*/subsysnqn | grep -cF -e "$NQN" -e "$1")" 2
+nvme disconnect-all
 connect --hdr-digest --data-digest --disable-sqflow --nr-write-queues 1
 every_size 512
 disconnect

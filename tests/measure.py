@@ -1,0 +1,213 @@
+"""The benchmarks that need several programs: `tests/run --measure NAME`, on an idle machine."""
+
+import argparse
+import json
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from harness import MIB, Appliance, binary, host_tool, run
+from harness.hosts import IscsiHost, NvmeHost, allow_many_connections
+
+ROUNDS = 5
+SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
+Trial = Callable[[], float]
+
+
+@contextmanager
+def node(volume_mib: int = 256, cache_mib: int = 16, in_memory: bool = True) -> Iterator[Appliance]:
+    """An appliance with one reactor and five drives, not yet started."""
+    with tempfile.TemporaryDirectory(prefix="remora-") as folder:
+        appliance, drive_mib = Appliance(Path(folder)), max(256, volume_mib)
+        appliance.config["reactors"] = {"cores": [SERVER_CORE]}
+        appliance.config["cache"]["size"] = f"{cache_mib}MiB"
+        appliance.config["volumes"][0]["size"] = f"{volume_mib}MiB"
+        if in_memory:
+            appliance.config["arrays"][0]["drives"] = [f"memory:{drive_mib}MiB"] * 5
+            appliance.created = True
+        else:
+            for drive in appliance.drives:
+                drive.write_bytes(os.urandom(MIB) * drive_mib)
+            os.sync()
+        try:
+            yield appliance
+        finally:
+            if appliance.process:
+                appliance.kill()
+
+
+def load(target: str, *flags: object, seconds: float = 2) -> Any:
+    """One measurement by `remora-bench run`."""
+    cores = [] if target.startswith("local") else ["--cores", CLIENT_CORE]
+    command = [binary("remora-bench"), "run", target, *cores, "--duration", f"{seconds}s"]
+    done = run([*command, "--warm-up", "300ms", "--allow-writes", "--json", *flags])
+    return json.loads(done.stdout)["runs"][0]["measurements"][0]
+
+
+def start_filled(appliance: Appliance) -> str:
+    """Starts the appliance, writes its volume, and returns its URL."""
+    appliance.start()
+    load(appliance.nvme_url(), "--fill", seconds=0.1)
+    return appliance.nvme_url()
+
+
+def compare(title: str, trials: Mapping[str, Trial], rounds: int = ROUNDS) -> None:
+    """Runs the trials in turns, and prints each one's median and its ratio to the first."""
+    results = [[trial() for trial in trials.values()] for _ in range(rounds)]
+    print(title)
+    for column, name in enumerate(trials):
+        ratios = sorted(row[column] / row[0] for row in results)
+        median = statistics.median(row[column] for row in results)
+        spread = f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+        print(f"  {name:32}{median:12,.1f}  {spread if column else ''}", flush=True)
+
+
+def scaling() -> None:
+    """In-process hits, each copied out, on one reactor and on two."""
+
+    def rate(cores: list[int]) -> float:
+        with node(cache_mib=384) as appliance:
+            appliance.config["reactors"] = {"cores": cores, "idle": "spin"}
+            flags = ["--config", appliance.write_config(), "--connections", len(cores), "--fill"]
+            return float(load("local:stack", *flags, "--depth", 128)["iops"])
+
+    both = [SERVER_CORE, CLIENT_CORE]
+    compare("Hits a second", {"one reactor": lambda: rate(both[:1]), "two": lambda: rate(both)})
+
+
+def files() -> None:
+    """Misses and small writes on files in $TMPDIR, beside fio on files of the same kind."""
+
+    def fio(drives: list[Path], *flags: str) -> Any:
+        common = ["--name=peer", "--direct=1", "--ioengine=io_uring", "--bs=4k", "--time_based"]
+        common += ["--runtime=2", f"--cpus_allowed={SERVER_CORE}", "--output-format=json"]
+        names = ":".join(map(str, drives))
+        return json.loads(host_tool("fio", *common, f"--filename={names}", *flags).stdout)["jobs"][
+            0
+        ]
+
+    with node(in_memory=False) as appliance, node(in_memory=False) as scratch:
+        url = start_filled(appliance)
+        reads = ["--rw=randread", "--readonly", "--iodepth=32"]
+        compare(
+            "Reads a second at depth 32",
+            {
+                "fio": lambda: fio(appliance.drives, *reads)["read"]["iops"],
+                "Remora's misses": lambda: misses_per_second(appliance, url),
+            },
+        )
+        pair = ["--rw=write", "--sync=dsync", "--iodepth=2", "--iodepth_batch_submit=2"]
+        pair += ["--iodepth_batch_complete_min=2", "--file_service_type=roundrobin"]
+        compare(
+            "Microseconds for a durable write, on average",
+            {
+                "fio, two at once": lambda: 2e6 / fio(scratch.drives[:2], *pair)["write"]["iops"],
+                "Remora": lambda: 1e6 / load(url, "--read-percent", 0, "--depth", 1)["iops"],
+            },
+        )
+
+
+def misses_per_second(appliance: Appliance, url: str) -> float:
+    """The rate of random reads, less those that hit."""
+    before, rate, after = (
+        appliance.status()["cache"],
+        load(url)["iops"],
+        appliance.status()["cache"],
+    )
+    hits, misses = (after[kind] - before[kind] for kind in ("read_hits", "read_misses"))
+    return float(rate * misses / (hits + misses))
+
+
+def bad_days() -> None:
+    """Reads without a member, a rebuild alone and under load, and the longest wait of a write."""
+    with node(volume_mib=2048) as appliance:
+        url = start_filled(appliance)
+        victim = appliance.array()["drives"][0]["name"]
+
+        def degraded(trial: Trial) -> float:
+            appliance.command("drive", "fail", victim)
+            result = trial()
+            appliance.command("drive", "add", victim)
+            appliance.wait_for_state("healthy")
+            return result
+
+        def rebuild_rate() -> float:
+            appliance.command("drive", "add", victim)
+            began = time.monotonic()
+            appliance.wait_for_state("healthy")
+            return 2048 / (time.monotonic() - began)
+
+        def rate() -> float:
+            return float(load(url)["iops"])
+
+        def p99() -> float:
+            return float(load(url, "--rate", half_load, seconds=1)["reads"]["p99_us"])
+
+        def p99_in_a_rebuild() -> float:
+            appliance.command("drive", "add", victim)
+            result = p99()
+            assert appliance.array()["state"] == "rebuilding", "the rebuild was too short"
+            return result
+
+        compare("Misses a second", {"healthy": rate, "degraded": lambda: degraded(rate)})
+        compare("MiB of volume rebuilt a second", {"idle": lambda: degraded(rebuild_rate)})
+        half_load = int(rate() / 2)
+        compare(
+            f"p99 in microseconds, at {half_load:,} misses a second",
+            {"healthy": p99, "rebuilding": lambda: degraded(p99_in_a_rebuild)},
+        )
+        compare(
+            "Longest wait in microseconds, in 4 s at full load",
+            {
+                "reads": lambda: load(url, seconds=4)["reads"]["max_us"],
+                "writes": lambda: load(url, "--read-percent", 0, seconds=4)["writes"]["max_us"],
+            },
+        )
+
+
+def growth() -> None:
+    """Time and memory at a usual size and at ten times that."""
+
+    def start(volumes: int = 1, cache_mib: int = 16, hosts: int = 0) -> str:
+        with node(volume_mib=2048, cache_mib=cache_mib, in_memory=False) as appliance:
+            appliance.config["volumes"] = [{"name": f"v{n}", "size": "1M"} for n in range(volumes)]
+            appliance.create()
+            began = time.monotonic()
+            appliance.start()
+            crowd = [(NvmeHost(appliance), IscsiHost(appliance, n)) for n in range(hosts)]
+            seconds = time.monotonic() - began
+            return (
+                f"{seconds:6.2f} s {appliance.memory() // MIB:6} MiB, {3 * len(crowd)} connections"
+            )
+
+    allow_many_connections()
+    print(f"{'the least':20}", start())
+    for name, usual in (("volumes", 100), ("cache_mib", 512), ("hosts", 100)):
+        for count in (usual, 10 * usual):
+            print(f"{count:6} {name:13}", start(**{name: count}), flush=True)
+
+
+def watching() -> None:
+    """What one scrape of the metrics, or one frame of `remora top`, takes of a reactor."""
+    for volumes in (1, 100):
+        with node(volume_mib=1024) as appliance:
+            appliance.config["volumes"] = [{"name": f"v{n}", "size": "1M"} for n in range(volumes)]
+            appliance.start()
+            busy = [appliance.status()["reactors"][0]["busy_seconds"] for _ in range(201)]
+            print(f"{volumes:4} volumes: {(busy[-1] - busy[0]) / 200 * 1e6:.0f} microseconds")
+
+
+def main() -> None:
+    known = {each.__name__: each for each in (scaling, files, bad_days, growth, watching)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=known)
+    known[parser.parse_args().name]()
+
+
+if __name__ == "__main__":
+    main()
