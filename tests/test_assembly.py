@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from guest.machine import Machine
-from harness import MIB, Data, Guest, binary, host_tool, run, wait_until
+from harness import MIB, Appliance, Data, Guest, binary, host_tool, run, wait_until
+from harness.hosts import IscsiHost
 
 
 def away(drive):
@@ -176,13 +177,42 @@ def test_with_two_members_absent_the_array_waits_and_writes_nothing(appliance, d
 def test_all_members_vanish_while_serving_and_come_back(appliance, data):
     pull_out(appliance, *appliance.drives)
     appliance.wait_for_state("failed")
-    write = ["qemu-io", "-f", "raw", "-c", "write 16M 4k", appliance.iscsi_url()]
-    assert host_tool("timeout", 2, *write, check=False).returncode != 0
+    for command in ("write 16M 4k", "read 0 4k"):
+        access = ["qemu-io", "-f", "raw", "-c", command, appliance.iscsi_url()]
+        assert host_tool("timeout", 2, *access, check=False).returncode != 0
     bring_back(*appliance.drives)
     appliance.wait_for_state("healthy")
     data.check()
     data.write()
     check_without(appliance, data, appliance.drives[0])
+
+
+def test_an_array_that_another_node_has_served_comes_back_as_it_is_now(appliance, data):
+    host = IscsiHost(appliance, 1)
+    pull_out(appliance, *appliance.drives)
+    appliance.wait_for_state("failed")
+    (appliance.folder / "other").mkdir()
+    other = Appliance(appliance.folder / "other")
+    other.created = True
+    for ours, theirs in zip(appliance.drives, other.drives, strict=True):
+        away(ours).rename(theirs)
+    try:
+        other.start()
+        data.appliance = other
+        data.write()
+        rival = IscsiHost(other, 2)
+        assert rival.reserve_out(0, 0, 0xA, persist=True) == rival.reserve_out(1, 0xA) == host.GOOD
+    finally:
+        other.close()
+    for ours, theirs in zip(appliance.drives, other.drives, strict=True):
+        theirs.rename(ours)
+
+    appliance.wait_for_state("healthy")
+    assert host.input.read() == b"", "hosts must attach again"
+    data.appliance = appliance
+    wait_until(lambda: appliance.status()["volumes"], "the volume")
+    data.check()
+    assert IscsiHost(appliance, 1).write(0, bytes(512)) == host.CONFLICT
 
 
 def test_serve_never_formats(appliance):

@@ -130,7 +130,7 @@ def test_an_array_survives_the_loss_of_a_node(appliance, targets):
     for target in targets:
         target.kill()
     appliance.program = binary()
-    appliance.config["arrays"] = [{"name": "a", "drives": [targets[n].file.name for n in (0, 3)]}]
+    appliance.config["arrays"] = [{"name": "a", "drives": [targets[0].file.name, "gone", targets[3].file.name]}]
     appliance.start()
     data.check()
 
@@ -166,6 +166,7 @@ def test_one_node_serves_at_a_time(appliance, targets):
         second.close()
 
     first.wait_for_state("healthy")
+    wait_until(lambda: first.status()["volumes"], "the volume")
     data.appliance = first
     data.check()
 

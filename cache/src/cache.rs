@@ -79,6 +79,11 @@ impl Cache {
         reactor::call_all(move || Node::uninstall(Self::local().0, volume)).await;
     }
 
+    /// Drops the pages of volumes whose stores may change behind the cache's back.
+    pub async fn forget(&self, volumes: Vec<VolumeId>) {
+        reactor::call_all(move || Node::forget(Self::local().0, volumes)).await;
+    }
+
     /// Tells the protocols that a volume has grown. Call it after raising [`Volume::size_bytes`].
     pub async fn resized(&self) {
         on_every_node(|node| node.changed.notify()).await;

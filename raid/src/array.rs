@@ -15,7 +15,7 @@ use remora_reactor::{self as reactor, ReactorId, Task};
 
 use crate::assembly::{Assembled, Attempt, assemble};
 use crate::error::ArrayError;
-use crate::label::VolumeRecord;
+use crate::label::{Generation, VolumeRecord};
 use crate::layout::Geometry;
 use crate::mount::{Mount, describe};
 use crate::sabotage::Sabotage;
@@ -77,6 +77,8 @@ pub(crate) struct Home {
     pub accepts_journal_loss: Cell<bool>,
     pub changed: Event,
     exports: RefCell<Vec<Export>>,
+    /// The two labels written last, of which the drives have at least one.
+    own_labels: Cell<[Option<Generation>; 2]>,
     /// Those of engines that are gone.
     repairs: Cell<Repairs>,
 }
@@ -84,6 +86,16 @@ pub(crate) struct Home {
 impl Home {
     pub(crate) fn add_repairs(&self, repairs: Repairs) {
         self.repairs.set(self.repairs.get() + repairs);
+    }
+
+    pub(crate) fn note_label(&self, generation: Generation) {
+        if !self.has_written(generation) {
+            self.own_labels.update(|[_, last]| [last, Some(generation)]);
+        }
+    }
+
+    fn has_written(&self, generation: Generation) -> bool {
+        self.own_labels.get().contains(&Some(generation))
     }
 
     pub(crate) fn volume_ids(&self) -> Vec<VolumeId> {
@@ -153,7 +165,7 @@ impl Array {
                 spec.name
             )));
         }
-        let (rate_limit, changed, exports, repairs) = Default::default();
+        let (rate_limit, changed, exports, own_labels, repairs) = Default::default();
         let accepts_journal_loss = Cell::new(options.accept_journal_loss);
         let home = Rc::new(Home {
             opener,
@@ -163,6 +175,7 @@ impl Array {
             rate_limit,
             changed,
             exports,
+            own_labels,
             repairs,
         });
         let state = RefCell::new(State::Failed(Box::default()));
@@ -192,7 +205,8 @@ impl Array {
         matches!(*self.0.state.borrow(), State::Serving(_))
     }
 
-    /// Its volumes. They stay while it is failed, and their requests fail meanwhile.
+    /// Its volumes. They stay while it is failed, and their requests fail meanwhile. If another
+    /// node has served it by then, they come back as new exports.
     pub fn exports(&self) -> Vec<Export> {
         self.0.home.exports.borrow().clone()
     }
@@ -323,6 +337,10 @@ impl Keeper {
                 .filter(|drive| drive.state != DriveState::Failed)
                 .for_each(|drive| drive.state = DriveState::Absent);
             return self.wait_for(status, assembled.missing_members(), assembled.shortfall());
+        }
+        if !self.home.has_written(assembled.label.generation) {
+            // Another node has had the array, so all that is known of its volumes may be stale.
+            self.home.publish(std::iter::empty());
         }
         let was_failed = self.task.borrow().is_some();
         match Mount::start(self.home.clone(), assembled).await {

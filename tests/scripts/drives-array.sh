@@ -12,7 +12,9 @@ cd /run
 
 step() { echo "== ${SECONDS}s: $*"; }
 address() { echo "0000:0$(($1 + 1)):00.0"; }
-state_is() { "$remora" status --json | tr -d ' \n' | grep -q "\"name\":\"a\",\"state\":\"$1\""; }
+state_is() { [[ $("$remora" status) == *"Array a: $1"* ]]; }
+export remora
+export -f state_is
 
 # refused TEXT ARGUMENT...: remora must fail, and say TEXT.
 refused() {

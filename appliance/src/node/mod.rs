@@ -108,7 +108,7 @@ impl Node {
         Ok(Accepted { warnings })
     }
 
-    /// Serves the volumes of an array that comes back after it had failed.
+    /// Follows an array as it fails and comes back.
     async fn watch(self: Rc<Self>, number: usize) {
         let array = &self.arrays[number].1;
         let mut was_serving = false;
@@ -117,7 +117,10 @@ impl Node {
             let turn = self.take_turn().await;
             let is_serving = array.is_serving();
             self.export_volumes().await;
-            if is_serving && !was_serving {
+            if was_serving && !is_serving {
+                // Another node may have taken it over, and be changing it.
+                self.cache.forget(array.exports().iter().map(|it| it.volume.id).collect()).await;
+            } else if is_serving && !was_serving {
                 let provided = self.provide_volumes(&self.config()).await;
                 self.unprovided.replace(provided.err().map(|error| Problem {
                     what: error.message,

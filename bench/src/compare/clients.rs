@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
@@ -41,7 +42,16 @@ impl Client<'_> {
     /// Writes the whole volume and reads it back, so that what fits in a cache is there.
     pub fn prepare(&self, contender: Contender, address: SocketAddr) -> Result<()> {
         let job = self.job()?;
-        let mut session = self.session(&job, contender, address)?;
+        // SPDK listens a moment before it has a volume.
+        let (began, connect) = (Instant::now(), || self.session(&job, contender, address));
+        let mut session = loop {
+            match connect() {
+                Err(_) if began.elapsed() < Duration::from_secs(5) => {
+                    sleep(Duration::from_millis(50))
+                }
+                session => break session?,
+            }
+        };
         session.pass(Direction::Write)?;
         session.pass(Direction::Read)
     }

@@ -1,6 +1,7 @@
 //! The volumes that a node knows, as they come and go.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,14 +69,25 @@ impl Node {
     /// Drops all of a volume for which no reactor has a request any more.
     pub async fn uninstall(this: Rc<RefCell<Self>>, volume: VolumeId) {
         let Some(slot) = this.borrow_mut().slots.remove(&volume) else { return };
-        let mut from = 0;
-        while let Some(next) = { this.borrow_mut().shard.sweep(slot, from) } {
-            from = next;
-            reactor::yield_now().await;
-        }
+        Self::sweep(&this, [slot].into()).await;
         let idle = this.borrow().volumes[slot.index()].idle.clone();
         idle.until(|| this.borrow().volumes[slot.index()].operations == 0).await;
         this.borrow_mut().volumes.remove(slot.index());
+    }
+
+    /// Drops the pages of these volumes, and those that are on their way.
+    pub async fn forget(this: Rc<RefCell<Self>>, volumes: Vec<VolumeId>) {
+        let slots = volumes.iter().filter_map(|id| this.borrow().slots.get(id).copied()).collect();
+        Self::sweep(&this, slots).await;
+    }
+
+    async fn sweep(this: &RefCell<Self>, slots: BTreeSet<Slot>) {
+        slots.iter().for_each(|slot| this.borrow_mut().volumes[slot.index()].registered.clear());
+        let mut from = 0;
+        while let Some(next) = { this.borrow_mut().shard.sweep(&slots, from) } {
+            from = next;
+            reactor::yield_now().await;
+        }
     }
 
     pub fn set_listed(&mut self, volume: VolumeId, listed: bool) {

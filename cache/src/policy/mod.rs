@@ -22,7 +22,7 @@ mod staging;
 mod streams;
 mod track;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -136,16 +136,16 @@ impl Shard {
         }
     }
 
-    /// Drops some of a volume's tracks. Start with `from` at 0, and go on from what it returns.
-    pub fn sweep(&mut self, volume: Slot, from: Index) -> Option<Index> {
+    /// Drops some tracks of `volumes`. Start with `from` at 0, and go on from what it returns.
+    pub fn sweep(&mut self, volumes: &BTreeSet<Slot>, from: Index) -> Option<Index> {
         const STEP: Index = 4096;
         if from == 0 {
-            self.forget_hints_for(volume);
+            volumes.iter().for_each(|&volume| self.forget_hints_for(volume));
         }
         let end = (from + STEP).min(self.directory.entries());
         for index in from..end {
             let track = &self.directory[index];
-            if track.held != 0 && track.key.volume() == volume {
+            if track.held != 0 && volumes.contains(&track.key.volume()) {
                 self.directory.remove(index);
             }
         }

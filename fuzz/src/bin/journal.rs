@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = remora_fuzz::journal(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    remora_fuzz::journal(input);
+});

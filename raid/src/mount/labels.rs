@@ -68,6 +68,7 @@ impl Mount {
     /// Writes `label` to those of its drives that are attached, and gives the ones that failed.
     pub(super) async fn write_label(&self, label: &Label) -> BlockResult<Vec<(Uuid, DriveError)>> {
         self.check_running()?;
+        self.home.note_label(label.generation);
         let body = serde_json::to_vec(label).expect("a label is plain data");
         let writes: Vec<_> = {
             let attached = self.attached.borrow();
