@@ -1,11 +1,14 @@
-//! A drive in RAM. It copies as a device would, and each command ends as it is submitted.
+//! A drive in RAM. It copies as a device would, and each command ends within the reactor's turn.
 
 #![allow(unsafe_code)]
 
+use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
+use remora_reactor::sync::Event;
+use remora_reactor::{self as reactor, PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages, Task};
 
 use crate::claim::{Claim, Holder};
 use crate::error::Problem;
@@ -55,7 +58,11 @@ impl Drive for MemoryDrive {
     }
 
     fn open_queue(&self) -> Result<Queue, OpenError> {
-        Ok(Queue::new(Rc::new(self.medium.clone()), self.info.pages, self.claim.clone()))
+        Ok(Queue::new(
+            Rc::new(MemoryChannel::new(self.medium.clone())),
+            self.info.pages,
+            self.claim.clone(),
+        ))
     }
 }
 
@@ -72,7 +79,6 @@ impl Medium {
 
     fn read(&self, page: u64) -> Page {
         let place = self.place(page);
-        prefetch(place);
         let mut copy = PageMut::recycled();
         // SAFETY: the place is mapped and initialised, and is not in the arena.
         unsafe { place.copy_to_nonoverlapping(&raw mut *copy, 1) };
@@ -82,7 +88,7 @@ impl Medium {
     fn write(&self, first_page: u64, pages: &[Page]) {
         let copies = (first_page..).zip(pages).map(|(page, content)| (self.place(page), content));
         #[cfg(target_arch = "x86_64")]
-        if pages.len() > 1 && is_x86_feature_detected!("avx2") {
+        if is_x86_feature_detected!("avx2") {
             // SAFETY: the processor has AVX2, and the places are pages of the mapping.
             return unsafe { stream(copies) };
         }
@@ -93,18 +99,7 @@ impl Medium {
     }
 }
 
-/// Asks for all of a cold page at once, which takes about a sixth off copying it.
-#[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
-fn prefetch(place: *const [u8; PAGE_SIZE]) {
-    #[cfg(target_arch = "x86_64")]
-    for line in (0..PAGE_SIZE).step_by(64) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch is only a hint, whatever its address.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(place.wrapping_byte_add(line).cast()) };
-    }
-}
-
-/// Copies past the processor's caches. For a run of pages that takes a third less time.
+/// Copies past the processor's caches, which takes a third of the time.
 ///
 /// # Safety
 /// Each place must be a whole, aligned page that nobody refers to.
@@ -122,17 +117,45 @@ unsafe fn stream<'a>(copies: impl Iterator<Item = (*mut [u8; PAGE_SIZE], &'a Pag
     _mm_sfence();
 }
 
-impl Channel for Medium {
+type Reads = Rc<RefCell<Vec<(Range<u64>, Ticket)>>>;
+
+/// Reads wait until the tasks that are ready have submitted theirs. Half the time of copying a cold
+/// page goes on its first bytes, and those waits then overlap.
+struct MemoryChannel {
+    medium: Medium,
+    reads: Reads,
+    submitted: Event,
+    _reader: Task<()>,
+}
+
+impl MemoryChannel {
+    fn new(medium: Medium) -> Self {
+        let (reads, submitted): (Reads, Event) = Default::default();
+        let (source, waiting, any) = (medium.clone(), reads.clone(), submitted.clone());
+        let read_for_ever = async move {
+            loop {
+                any.until(|| !waiting.borrow().is_empty()).await;
+                for (pages, ticket) in waiting.borrow_mut().drain(..) {
+                    ticket.finish(Ok(pages.map(|page| source.read(page)).collect()));
+                }
+            }
+        };
+        Self { medium, reads, submitted, _reader: reactor::spawn(read_for_ever) }
+    }
+}
+
+impl Channel for MemoryChannel {
     fn submit(&self, command: Command<'_>, ticket: Ticket) {
-        let mut read = Pages::new();
         match command {
             Command::Read { first_page, count } => {
-                read.extend((first_page..first_page + count as u64).map(|page| self.read(page)));
+                reactor::prefetch(self.medium.place(first_page));
+                self.reads.borrow_mut().push((first_page..first_page + count as u64, ticket));
+                return self.submitted.notify();
             }
-            Command::Write { first_page, pages, .. } => self.write(first_page, pages),
+            Command::Write { first_page, pages, .. } => self.medium.write(first_page, pages),
             Command::Flush | Command::Discard(_) => {}
         }
-        ticket.finish(Ok(read));
+        ticket.finish(Ok(Pages::new()));
     }
 }
 

@@ -41,7 +41,8 @@ pub trait Poller {
 
 pub(crate) struct Core {
     pub(crate) id: ReactorId,
-    pub(crate) mailboxes: Arc<[Mailbox]>,
+    /// Each task holds a clone, which must not contend with other reactors' tasks.
+    pub(crate) mailboxes: Arc<Arc<[Mailbox]>>,
     messages: Receiver<Message>,
     pub(crate) ready: RefCell<VecDeque<Runnable>>,
     /// Tasks that woke themselves, which wait for the next turn.
@@ -83,7 +84,7 @@ impl Core {
     ) -> Rc<Self> {
         Rc::new(Self {
             id,
-            mailboxes,
+            mailboxes: Arc::new(mailboxes),
             messages,
             ready: RefCell::default(),
             yielded: RefCell::default(),

@@ -23,6 +23,7 @@ mod events;
 mod mailbox;
 pub mod net;
 pub mod page;
+mod prefetch;
 pub mod ring;
 mod runtime;
 mod simulation;
@@ -40,6 +41,7 @@ pub use crate::core::{
 pub use checksum::{Crc32c, crc32c};
 pub use events::{Watch, wake_on};
 pub use page::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
+pub use prefetch::prefetch;
 pub use runtime::{Handle, Idle, Runtime, Stopped, allowed_cores, unpin};
 pub use simulation::Simulation;
 pub use task::{LocalFuture, Task, call, call_all, spawn, unblock, yield_now};

@@ -99,7 +99,7 @@ fn pick_journal_page(world: &World, members: &[String]) -> Option<u64> {
     let vouches = |later: &Header, header: &Header| {
         later.lane == header.lane && later.acknowledged > header.position
     };
-    // With the later record right behind it, this one cannot wrap round its ring, or be half overwritten.
+    // With the later record right behind it, this one cannot wrap round its ring.
     let is_followed = |header: &&Header| {
         headers.iter().any(|later| {
             vouches(later, header)
@@ -108,5 +108,10 @@ fn pick_journal_page(world: &World, members: &[String]) -> Option<u64> {
     };
     let candidates: Vec<&Header> = headers.iter().filter(is_followed).collect();
     let header = (!candidates.is_empty()).then(|| world.pick_from(&candidates))?;
-    Some(header.page + if world.one_in(2) { 0 } else { world.pick(..=header.carried_pages) })
+    let page = header.page + if world.one_in(2) { 0 } else { world.pick(..=header.carried_pages) };
+    // Each start deals the lanes anew, so a newer record may begin in the middle of an old one.
+    let begins_record = |page| {
+        world.rig.atlas.journal_page(page).into_iter().any(|place| read(page, place).is_some())
+    };
+    (!(header.page + 1..=page).any(begins_record)).then_some(page)
 }

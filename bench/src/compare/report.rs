@@ -45,6 +45,8 @@ struct Spread {
     median: f64,
     least: f64,
     most: f64,
+    /// The first and the third.
+    quartiles: [f64; 2],
 }
 
 impl Spread {
@@ -53,7 +55,9 @@ impl Spread {
         values.sort_by(f64::total_cmp);
         let (least, most) = (*values.first()?, *values.last()?);
         let median = values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]);
-        Some(Self { median, least, most })
+        let quarter = (values.len() - 1) / 4;
+        let quartiles = [values[quarter], values[values.len() - 1 - quarter]];
+        Some(Self { median, least, most, quartiles })
     }
 }
 
@@ -62,8 +66,9 @@ fn turns(all: &[Series], server: Contender) -> impl Iterator<Item = &Turn> {
 }
 
 fn cell(spread: Option<Spread>, write: fn(f64) -> String) -> String {
-    let text =
-        |it: Spread| format!("{} ({}–{})", write(it.median), write(it.least), write(it.most));
+    let text = |Spread { median, quartiles: [lower, upper], .. }| {
+        format!("{} ({}–{})", write(median), write(lower), write(upper))
+    };
     spread.map(text).unwrap_or_default()
 }
 
@@ -104,7 +109,7 @@ impl Results {
         let lacks_spdk = rows.iter().any(|row| row.remora_over_spdk.is_none());
         format!(
             "{machine}. Servers on core {server_core}, {client} on core {client_core}. \
-             The median (least–most) of {rounds} rounds of {turn_seconds} s.{}",
+             The median (and quartiles) of {rounds} rounds of {turn_seconds} s.{}",
             if lacks_spdk { " SPDK is LEFT OUT where its target is not on PATH." } else { "" }
         )
     }
@@ -173,7 +178,8 @@ mod tests {
         };
         let both = vec![series(Spdk, [100.0, 400.0, 200.0]), series(Remora, [110.0, 400.0, 300.0])];
         let outcome = Outcome::new(&super::super::rows::find("hit-32").unwrap(), both);
-        assert_eq!(outcome.remora_over_spdk, Some(Spread { median: 1.1, least: 1.0, most: 1.5 }));
+        let expected = Spread { median: 1.1, least: 1.0, most: 1.5, quartiles: [1.0, 1.5] };
+        assert_eq!(outcome.remora_over_spdk, Some(expected));
         assert_eq!((outcome.verdict().as_str(), outcome.remora_over_floor), ("1.15, MISSED", None));
     }
 }

@@ -19,11 +19,12 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
-use remora_reactor::block::{Operation, Outcome, VolumeId};
+use remora_reactor::block::{ByteRange, Operation, Outcome, VolumeId};
 use remora_reactor::ring::Endpoint;
 use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, ReactorId};
+use remora_reactor::{self as reactor, PAGE_BYTES, ReactorId};
 use slab::Slab;
+use smallvec::SmallVec;
 
 use self::message::{Message, Piece, Reply};
 use self::origin::Origin;
@@ -34,6 +35,9 @@ use self::reads::{Flight, Purpose, Waiter};
 use self::volumes::Attached;
 use crate::policy::{Action, Aggregator, Shard, Slot};
 use crate::{Config, Statistics};
+
+/// The most requests of a batch whose lookups overlap.
+const PREFETCHED: usize = 128;
 
 type Map<K, V> = std::collections::HashMap<K, V, FixedState>;
 
@@ -99,6 +103,10 @@ impl Node {
         // Other owners can work on our pieces while we work on theirs.
         let sent = self.endpoint.flush();
         let received = self.endpoint.receive(|from, message| self.inbox.push_back((from, message)));
+        self.prefetch(self.inbox.iter().filter_map(|(_, message)| match message {
+            Message::Piece(piece) => Some((piece.volume, piece.range)),
+            _ => None,
+        }));
         while let Some((from, message)) = self.inbox.pop_front() {
             self.handle(from, message);
         }
@@ -112,6 +120,17 @@ impl Node {
     pub fn statistics(&self) -> Statistics {
         let (read_hits, read_misses) = (self.origin.read_hits, self.origin.read_misses);
         Statistics { read_hits, read_misses, ..self.shard.statistics() }
+    }
+
+    /// Readies the processor for those of a batch of requests that begin in this node's extents.
+    fn prefetch(&self, requests: impl Iterator<Item = (VolumeId, ByteRange)>) {
+        let own = requests.filter_map(|(volume, ByteRange { offset, .. })| {
+            let slot = *self.slots.get(&volume)?;
+            let owner = self.volumes[slot.index()].volume.owner(offset, self.reactors);
+            (owner == self.id).then_some((slot, offset / PAGE_BYTES))
+        });
+        let starts: SmallVec<[_; PREFETCHED]> = own.take(PREFETCHED).collect();
+        self.shard.prefetch_reads(&starts);
     }
 
     /// Passes a message to a node, which may be this one.

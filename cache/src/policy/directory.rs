@@ -5,6 +5,8 @@
 
 use std::ops;
 
+use remora_reactor::prefetch;
+
 use super::huge_pages;
 use super::segments::Segments;
 use super::track::{Index, Key, ListId, Mask, NONE, Track, count};
@@ -17,6 +19,19 @@ pub struct List {
     /// The pages that its tracks hold.
     pub pages: u64,
     segments: Segments,
+}
+
+/// The loads from memory that a hit takes, each of which needs the one before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Bucket,
+    Track,
+    /// Those in its list, which raising it changes.
+    Neighbours,
+}
+
+impl Step {
+    pub const ALL: [Self; 3] = [Self::Bucket, Self::Track, Self::Neighbours];
 }
 
 pub struct Directory {
@@ -58,6 +73,25 @@ impl Directory {
 
     pub fn get(&self, key: Key) -> Option<&Track> {
         self.find(key).map(|index| &self[index])
+    }
+
+    /// Asks the processor for one step of finding a track, whose earlier steps should have come.
+    #[inline]
+    pub fn prefetch(&self, key: Key, step: Step) {
+        let first = &self.buckets[self.bucket(key)];
+        match step {
+            Step::Bucket => prefetch(first),
+            Step::Track => self.prefetch_track(*first),
+            Step::Neighbours => self.get(key).into_iter().for_each(|track| {
+                self.prefetch_track(track.newer);
+                self.prefetch_track(track.older);
+            }),
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_track(&self, index: Index) {
+        prefetch(self.tracks.as_ptr().wrapping_add(index as usize));
     }
 
     /// Adds an empty track at the top of `list`.

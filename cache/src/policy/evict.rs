@@ -147,6 +147,7 @@ impl Shard {
             self.marginal.evicted(track.key, track.held, list);
         }
         self.directory.remove(index);
+        self.prefetch_victim(self.directory.list(list).oldest);
         self.totals.evicted_pages += freed;
         self.balance.evicted(freed, self.directory.list(ListId::Sequential).pages);
     }

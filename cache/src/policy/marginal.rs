@@ -177,6 +177,12 @@ impl Marginal {
         }
     }
 
+    /// Asks the processor for the place of a track's ghost.
+    #[inline]
+    pub fn prefetch(&self, key: Key) {
+        self.locate(key).inspect(|&(bucket, _)| remora_reactor::prefetch(&self.ghosts[bucket]));
+    }
+
     pub fn memory_bytes(&self) -> usize {
         size_of_val(&*self.ghosts)
     }

@@ -13,6 +13,7 @@ mod hint_queue;
 mod hints;
 mod huge_pages;
 mod marginal;
+mod prefetch;
 mod published;
 mod read;
 mod read_ahead;

@@ -75,6 +75,7 @@ impl Engine {
         if pages.iter().any(Option::is_none) {
             let checksums =
                 self.checksums.get(&self.members, self.geometry.extent_of(first_stripe)).await?;
+            checksums.prefetch(first);
             for (stripe, slot, start, at, read) in reads {
                 for ((nth, stored), page) in
                     (start..).zip(read.await?.unwrap_or_default()).zip(&mut pages[at..])

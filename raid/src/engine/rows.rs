@@ -15,7 +15,7 @@ use crate::integrity::Checksum;
 use crate::members::{Place, Writes};
 use crate::parity::xor;
 use crate::table::Checksums;
-use crate::units::{Slot, Stripe};
+use crate::units::{Address, Slot, Stripe};
 
 /// A set of columns, the first in the lowest bit.
 pub(super) type Columns = u64;
@@ -87,10 +87,13 @@ impl<'a> Rows<'a> {
         self.engine.tables.layout.locate(self.slot, row, column)
     }
 
+    fn address(&self, row: usize, column: usize) -> Address {
+        self.engine.geometry.start_of(self.stripe) + self.engine.geometry.page_at(row, column)
+    }
+
     fn is_right(&self, row: usize, column: usize, page: &Page) -> bool {
-        let geometry = &self.engine.geometry;
-        let address = geometry.start_of(self.stripe) + geometry.page_at(row, column);
-        column == geometry.columns() || self.checksums.expects(address, Checksum::of(page))
+        column == self.engine.geometry.columns()
+            || self.checksums.expects(self.address(row, column), Checksum::of(page))
     }
 
     /// The runs of rows, column by column, in which `chosen` holds. Each is one drive command.
@@ -119,6 +122,9 @@ impl<'a> Rows<'a> {
             .iter()
             .map(|(column, rows)| members.salvage(self.place(rows.start, *column), rows.len()))
             .collect();
+        for (column, rows) in runs.iter().filter(|run| run.0 < self.engine.geometry.columns()) {
+            self.checksums.prefetch(self.address(rows.start, *column));
+        }
         for ((column, rows), read) in runs.into_iter().zip(reads) {
             for (row, page) in rows.zip(read.await?) {
                 if let Some(page) = page.filter(|page| self.is_right(row, column, page)) {

@@ -20,18 +20,24 @@ use crate::units::{Address, Extent, FixedMap, index};
 const WRITES_AT_ONCE: usize = 16;
 
 /// The checksums of one extent. They stay in the cache for as long as anybody holds them.
+#[repr(C)] // The flags share a cache line with the count of holders.
 pub(crate) struct Checksums {
     extent: Extent,
     start: Address,
-    entries: [Cell<u32>; ENTRIES_PER_PAGE],
     dirty: Cell<bool>,
     recently_used: Cell<bool>,
+    entries: [Cell<u32>; ENTRIES_PER_PAGE],
 }
 
 impl Checksums {
     /// Whether the page at `address` should have this checksum.
     pub(crate) fn expects(&self, address: Address, checksum: Checksum) -> bool {
         self.entry(address).get() == checksum.bound_to(address)
+    }
+
+    /// Readies the processor for [`Self::expects`], while the page is still being read.
+    pub(crate) fn prefetch(&self, address: Address) {
+        remora_reactor::prefetch(self.entry(address));
     }
 
     fn entry(&self, address: Address) -> &Cell<u32> {

@@ -56,7 +56,8 @@ pub trait Blocks {
 ///
 /// Dropping the queue drops its completions; what was submitted still runs to its end.
 pub trait BlockQueue {
-    /// Starts a request. A hit on this reactor's own extent is complete when this returns.
+    /// Starts a request. Reads gather until the next poll, which completes the hits among them that
+    /// lie in this reactor's own extents.
     fn submit(&mut self, request: Request);
 
     /// Takes a completion, or arranges for the task to be woken by the next one.

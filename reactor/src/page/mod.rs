@@ -53,6 +53,12 @@ impl Page {
         ZERO.with(|zero| zero.0 == self.0)
     }
 
+    /// Readies the processor for a clone or a drop of this page.
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::prefetch(arena().header(self.0));
+    }
+
     /// The page for writing: itself if nobody else holds it, otherwise a copy.
     pub fn into_mut(self) -> PageMut {
         let alone = arena().header(self.0).references.is_sole();

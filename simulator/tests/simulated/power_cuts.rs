@@ -39,3 +39,9 @@ fn it_notices_each_missing_safeguard() {
         assert!(violation.is_some(), "{sabotage:?} went unnoticed");
     }
 }
+
+/// Aiming at an old record, it destroyed both copies of a lane's last, which nobody can detect.
+#[test]
+fn the_seed_that_found_a_fault_in_the_simulator_passes() {
+    assert_eq!(run(1_010_118, Sabotage::None, false).err(), None);
+}
