@@ -5,9 +5,10 @@ import json
 import os
 import statistics
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,7 @@ def node(volume_mib: int = 256, cache_mib: int = 16, in_memory: bool = True) -> 
             appliance.created = True
         else:
             for drive in appliance.drives:
-                drive.write_bytes(os.urandom(MIB) * drive_mib)
-            os.sync()
+                appliance.blank_drive(drive.name, drive_mib * MIB)
         try:
             yield appliance
         finally:
@@ -41,7 +41,7 @@ def node(volume_mib: int = 256, cache_mib: int = 16, in_memory: bool = True) -> 
                 appliance.kill()
 
 
-def load(target: str, *flags: object, seconds: float = 2) -> Any:
+def load(target: str, *flags: object, seconds: float = 1) -> Any:
     """One measurement by `remora-bench run`."""
     cores = [] if target.startswith("local") else ["--cores", CLIENT_CORE]
     command = [binary("remora-bench"), "run", target, *cores, "--duration", f"{seconds}s"]
@@ -85,20 +85,30 @@ def files() -> None:
 
     def fio(drives: list[Path], *flags: str) -> Any:
         common = ["--name=peer", "--direct=1", "--ioengine=io_uring", "--bs=4k", "--time_based"]
-        common += ["--runtime=2", f"--cpus_allowed={SERVER_CORE}", "--output-format=json"]
+        common += ["--runtime=1", f"--cpus_allowed={SERVER_CORE}", "--output-format=json"]
         names = ":".join(map(str, drives))
         return json.loads(host_tool("fio", *common, f"--filename={names}", *flags).stdout)["jobs"][
             0
         ]
 
-    with node(in_memory=False) as appliance, node(in_memory=False) as scratch:
-        url = start_filled(appliance)
-        reads = ["--rw=randread", "--readonly", "--iodepth=32"]
+    def in_process() -> float:
+        return float(load("local:stack", "--config", inner.config_path, "--fill")["iops"])
+
+    with ExitStack() as stack:
+        appliance, inner, scratch = (stack.enter_context(node(256, 1, False)) for _ in range(3))
+        for drive in appliance.drives + inner.drives + scratch.drives[:2]:
+            drive.write_bytes(os.urandom(MIB) * 256)
+        os.sync()
+        appliance.command("create", "--force", appliance.write_config())
+        inner.command("create", "--force", inner.write_config())
+        appliance.created = True
+        url, reads = start_filled(appliance), ["--rw=randread", "--readonly", "--iodepth=32"]
         compare(
             "Reads a second at depth 32",
             {
-                "fio": lambda: fio(appliance.drives, *reads)["read"]["iops"],
-                "Remora's misses": lambda: misses_per_second(appliance, url),
+                "fio": lambda: fio(inner.drives, *reads)["read"]["iops"],
+                "Remora, in-process": in_process,
+                "Remora, over NVMe/TCP": lambda: load(url)["iops"],
             },
         )
         pair = ["--rw=write", "--sync=dsync", "--iodepth=2", "--iodepth_batch_submit=2"]
@@ -110,17 +120,6 @@ def files() -> None:
                 "Remora": lambda: 1e6 / load(url, "--read-percent", 0, "--depth", 1)["iops"],
             },
         )
-
-
-def misses_per_second(appliance: Appliance, url: str) -> float:
-    """The rate of random reads, less those that hit."""
-    before, rate, after = (
-        appliance.status()["cache"],
-        load(url)["iops"],
-        appliance.status()["cache"],
-    )
-    hits, misses = (after[kind] - before[kind] for kind in ("read_hits", "read_misses"))
-    return float(rate * misses / (hits + misses))
 
 
 def bad_days() -> None:
@@ -146,12 +145,16 @@ def bad_days() -> None:
             return float(load(url)["iops"])
 
         def p99() -> float:
-            return float(load(url, "--rate", half_load, seconds=1)["reads"]["p99_us"])
+            return float(load(url, "--rate", half_load, seconds=0.7)["reads"]["p99_us"])
 
         def p99_in_a_rebuild() -> float:
+            # It is held back until the load has begun, or it would be over by then.
+            appliance.command("rate-limit", "1MiB")
             appliance.command("drive", "add", victim)
+            threading.Timer(0.2, appliance.command, ["rate-limit", "none"]).start()
             result = p99()
-            assert appliance.array()["state"] == "rebuilding", "the rebuild was too short"
+            rebuild = appliance.array()["rebuild"]
+            assert rebuild and rebuild["done_bytes"] > 64 * MIB, f"no overlap: {rebuild}"
             return result
 
         compare("Misses a second", {"healthy": rate, "degraded": lambda: degraded(rate)})
@@ -162,10 +165,10 @@ def bad_days() -> None:
             {"healthy": p99, "rebuilding": lambda: degraded(p99_in_a_rebuild)},
         )
         compare(
-            "Longest wait in microseconds, in 4 s at full load",
+            "Longest wait in microseconds, in 2 s at full load",
             {
-                "reads": lambda: load(url, seconds=4)["reads"]["max_us"],
-                "writes": lambda: load(url, "--read-percent", 0, seconds=4)["writes"]["max_us"],
+                "reads": lambda: load(url, seconds=2)["reads"]["max_us"],
+                "writes": lambda: load(url, "--read-percent", 0, seconds=2)["writes"]["max_us"],
             },
         )
 
@@ -179,6 +182,7 @@ def growth() -> None:
             appliance.create()
             began = time.monotonic()
             appliance.start()
+            began = time.monotonic() if hosts else began
             crowd = [(NvmeHost(appliance), IscsiHost(appliance, n)) for n in range(hosts)]
             seconds = time.monotonic() - began
             return (
@@ -187,7 +191,7 @@ def growth() -> None:
 
     allow_many_connections()
     print(f"{'the least':20}", start())
-    for name, usual in (("volumes", 100), ("cache_mib", 512), ("hosts", 100)):
+    for name, usual in (("volumes", 100), ("cache_mib", 256), ("hosts", 100)):
         for count in (usual, 10 * usual):
             print(f"{count:6} {name:13}", start(**{name: count}), flush=True)
 

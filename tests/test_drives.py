@@ -130,7 +130,9 @@ def test_an_array_survives_the_loss_of_a_node(appliance, targets):
     for target in targets:
         target.kill()
     appliance.program = binary()
-    appliance.config["arrays"] = [{"name": "a", "drives": [targets[0].file.name, "gone", targets[3].file.name]}]
+    appliance.config["arrays"] = [
+        {"name": "a", "drives": [targets[0].file.name, "gone", targets[3].file.name]}
+    ]
     appliance.start()
     data.check()
 

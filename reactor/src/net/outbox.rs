@@ -8,16 +8,10 @@ use std::task::{Context, Poll, ready};
 use smallvec::SmallVec;
 
 use super::Socket;
-use crate::{Page, prefetch};
+use crate::Page;
 
 /// The most pieces that one system call sends.
 const SLICES_PER_SEND: usize = 512;
-/// So many pages in a row are a send of their own, and are fetched whole before it.
-const LONG_RUN: usize = 32;
-/// Of other pages this much is fetched, which starts all their address translations at once.
-const PREFETCHED_BYTES: usize = 256;
-
-type Slices<'a> = SmallVec<[IoSlice<'a>; SLICES_PER_SEND]>;
 
 enum Segment {
     /// The next so many bytes of `Outbox::copied`.
@@ -116,37 +110,12 @@ impl Outbox {
         socket: &Socket,
     ) -> Poll<io::Result<()>> {
         while !self.is_empty() {
-            let mut slices = Slices::new();
-            self.gather(&mut slices);
+            let mut slices = SmallVec::<[_; SLICES_PER_SEND]>::new();
+            slices.extend(self.slices().take(SLICES_PER_SEND).map(IoSlice::new));
             let sent = ready!(socket.poll_send(context, &slices))?;
             drop(slices);
             self.advance(sent);
         }
         Poll::Ready(Ok(()))
     }
-
-    /// Picks what the next send takes. The kernel copies one cold page after another, and would
-    /// wait for memory at each.
-    fn gather<'a>(&'a self, slices: &mut Slices<'a>) {
-        let mut run = 0;
-        for (segment, slice) in self.segments.iter().zip(self.slices()).take(SLICES_PER_SEND) {
-            let is_page = matches!(segment, Segment::Shared(..));
-            if run == LONG_RUN {
-                return slices.extend((!is_page).then(|| IoSlice::new(slice)));
-            }
-            if is_page {
-                prefetch_lines(&slice[..slice.len().min(PREFETCHED_BYTES)]);
-            }
-            run = if is_page { run + 1 } else { 0 };
-            slices.push(IoSlice::new(slice));
-            if run == LONG_RUN {
-                slices[slices.len() - run..].iter().for_each(|page| prefetch_lines(page));
-            }
-        }
-    }
-}
-
-#[inline]
-fn prefetch_lines(bytes: &[u8]) {
-    bytes.iter().step_by(64).for_each(|byte| prefetch(byte));
 }
