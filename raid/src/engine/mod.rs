@@ -16,9 +16,9 @@ mod write;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use remora_reactor::Page;
 use remora_reactor::block::BlockError;
 use remora_reactor::sync::{Event, Semaphore};
+use remora_reactor::{Instant, Page};
 
 use admission::Admission;
 pub(crate) use admission::MAX_DIRTY_PAGES;
@@ -90,8 +90,8 @@ pub(crate) struct Engine {
     checkpoint_requested: Cell<bool>,
     /// How many more entries the lane takes before it is emptied.
     entries_left: Cell<usize>,
-    /// Counts hosts' requests, so that a sweep can tell when to make way.
-    host_requests: Cell<u64>,
+    /// When a host last asked for something, so that a sweep can tell when to make way.
+    last_request: Cell<Option<Instant>>,
 }
 
 impl Engine {
@@ -121,7 +121,7 @@ impl Engine {
             progress: Event::default(),
             checkpoint_requested: Cell::new(false),
             entries_left: Cell::new(ENTRIES_PER_CHECKPOINT / lanes),
-            host_requests: Cell::new(0),
+            last_request: Cell::new(None),
         }
     }
 

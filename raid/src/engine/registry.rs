@@ -40,7 +40,7 @@ impl Served {
             "{range:?} is not in one extent"
         );
         let extent = locate_extent(&self.runs.borrow(), nth).ok_or(BlockError::OutOfRange)?;
-        self.engine.host_requests.set(self.engine.host_requests.get() + 1);
+        self.engine.last_request.set(Some(reactor::now()));
         Ok(ByteRange::new(extent.0 * extent_bytes + offset, range.length))
     }
 }

@@ -17,6 +17,8 @@ const PAGES_AT_ONCE: usize = 512;
 /// While hosts are busy it takes one stripe at a time, and then rests this many times as long.
 const REST_FACTOR: u32 = 3;
 const LONGEST_REST: Duration = Duration::from_millis(100);
+/// Hosts count as busy for this long after a request.
+const QUIET_TIME: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -41,7 +43,6 @@ impl AddAssign for Swept {
 
 impl Engine {
     pub(crate) async fn sweep(&self, extent: Extent, purpose: Purpose) -> BlockResult<Swept> {
-        let mut requests_seen = self.host_requests.get();
         let repaired_before = self.members.tally.repairs.get().metadata_pages;
         let checksums = self.checksums.get(&self.members, extent).await?;
         match purpose {
@@ -57,10 +58,11 @@ impl Engine {
             .stripes_of(extent)
             .filter(|&stripe| self.tables.mapping(stripe) != Mapping::Unmapped)
             .peekable();
-        // Careful at first, until it is known whether hosts are busy.
-        let mut at_once = 1;
         while stripes.peek().is_some() {
             let began = reactor::now();
+            let hosts_are_busy = self.last_request.get().is_some_and(|it| began - it < QUIET_TIME);
+            let at_once =
+                if hosts_are_busy { 1 } else { PAGES_AT_ONCE / self.geometry.stripe_pages() };
             let batch = stripes
                 .by_ref()
                 .take(at_once)
@@ -68,11 +70,10 @@ impl Engine {
             for result in join_all(batch).await {
                 swept += result?;
             }
-            if std::mem::replace(&mut requests_seen, self.host_requests.get()) == requests_seen {
-                at_once = PAGES_AT_ONCE / self.geometry.stripe_pages();
-            } else {
+            // The clock moves between turns, and so are hosts heard.
+            reactor::yield_now().await;
+            if hosts_are_busy {
                 reactor::sleep(LONGEST_REST.min(began.elapsed() * REST_FACTOR)).await;
-                at_once = 1;
             }
         }
         Ok(swept)
