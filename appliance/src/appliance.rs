@@ -33,7 +33,7 @@ pub(crate) struct Remote {
 pub fn create(config: &Config, force: bool) -> Result<Vec<String>> {
     let mut created = Vec::new();
     for array in config.arrays.iter().filter(|array| !array.is_in_memory()) {
-        let spec = node::spec(array);
+        let spec = array.spec();
         let format =
             move || async move { remora_raid::create(&SystemOpener::new(""), &spec, force).await };
         with_drives(format)?.map_err(|error| {

@@ -89,7 +89,7 @@ impl Home {
     }
 
     pub(crate) fn note_label(&self, generation: Generation) {
-        if !self.has_written(generation) {
+        if self.own_labels.get()[1] != Some(generation) {
             self.own_labels.update(|[_, last]| [last, Some(generation)]);
         }
     }

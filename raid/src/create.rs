@@ -31,11 +31,7 @@ pub(crate) async fn open_all(
     spec: &ArraySpec,
     force: bool,
 ) -> Result<Vec<Attached>, ArrayError> {
-    if spec.spares.len() > MAX_SPARES {
-        return Err(ArrayError::invalid(format!("an array has at most {MAX_SPARES} spares")));
-    } else if !(1..=255).contains(&spec.name.len()) {
-        return Err(ArrayError::invalid("an array's name has 1 to 255 bytes"));
-    }
+    spec.check()?;
     let drives = join_all(spec.names().map(|name| Attached::open(opener, name)))
         .await
         .into_iter()
@@ -122,4 +118,16 @@ pub(crate) async fn check_unused(
             .map_err(|error| drive.failed(error))?,
     };
     found.map_or(Ok(None), |found| Err(ArrayError::InUse { drive: drive.name().into(), found }))
+}
+
+impl ArraySpec {
+    /// Refuses what no drives could be made into.
+    pub fn check(&self) -> Result<(), ArrayError> {
+        if self.spares.len() > MAX_SPARES {
+            return Err(ArrayError::invalid(format!("an array has at most {MAX_SPARES} spares")));
+        } else if !(1..=255).contains(&self.name.len()) {
+            return Err(ArrayError::invalid("an array's name has 1 to 255 bytes"));
+        }
+        Geometry::check_shape(self.drives.len(), self.chunk_bytes)
+    }
 }

@@ -96,18 +96,7 @@ impl Geometry {
         drive_pages: u64,
         chunk_bytes: u64,
     ) -> Result<Self, ArrayError> {
-        if !(3..=MAX_DRIVES).contains(&drives) {
-            return Err(ArrayError::invalid(format!(
-                "an array has 3 to {MAX_DRIVES} drives, not {drives}"
-            )));
-        }
-        let most = 1 << (MAX_STRIPE_PAGES as u64 * PAGE_BYTES / (drives as u64 - 1)).ilog2();
-        if !chunk_bytes.is_power_of_two() || !(PAGE_BYTES..=most).contains(&chunk_bytes) {
-            let most = most >> 10;
-            return Err(ArrayError::invalid(format!(
-                "with {drives} drives the chunk must be a power of two from 4KiB to {most}KiB"
-            )));
-        }
+        Self::check_shape(drives, chunk_bytes)?;
         let chunk_pages = index(chunk_bytes / PAGE_BYTES);
         let stripe_pages = chunk_pages * (drives - 1);
         let extent_stripes = (1..=ENTRIES_PER_PAGE / stripe_pages)
@@ -137,6 +126,23 @@ impl Geometry {
             return Err(ArrayError::invalid("the drives are too small for a chunk of that size"));
         }
         Ok(geometry)
+    }
+
+    /// What can be said without knowing the drives' size.
+    pub(crate) fn check_shape(drives: usize, chunk_bytes: u64) -> Result<(), ArrayError> {
+        if !(3..=MAX_DRIVES).contains(&drives) {
+            return Err(ArrayError::invalid(format!(
+                "an array has 3 to {MAX_DRIVES} drives, not {drives}"
+            )));
+        }
+        let most = 1 << (MAX_STRIPE_PAGES as u64 * PAGE_BYTES / (drives as u64 - 1)).ilog2();
+        if !chunk_bytes.is_power_of_two() || !(PAGE_BYTES..=most).contains(&chunk_bytes) {
+            let most = most >> 10;
+            return Err(ArrayError::invalid(format!(
+                "with {drives} drives the chunk must be a power of two from 4KiB to {most}KiB"
+            )));
+        }
+        Ok(())
     }
 
     /// The pages that each member needs, whatever the geometry.

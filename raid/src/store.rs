@@ -56,20 +56,17 @@ impl Store for VolumeStore {
     }
 
     fn note(&self) -> LocalFuture<BlockResult<Vec<u8>>> {
-        let uuid = self.uuid;
-        Box::pin(Mount::call(
-            move |mount| mount.has_volume(uuid),
-            async move |mount| mount.note(uuid),
-        ))
+        let (id, uuid) = (self.id, self.uuid);
+        Box::pin(Mount::call(move |mount| mount.serves(id), async move |mount| mount.note(uuid)))
     }
 
     fn save_note(&self, note: Vec<u8>) -> LocalFuture<BlockResult<()>> {
-        let uuid = self.uuid;
+        let (id, uuid) = (self.id, self.uuid);
         if note.len() > MAX_NOTE_BYTES {
             return Box::pin(ready(Err(BlockError::NoSpace)));
         }
         Box::pin(Mount::call(
-            move |mount| mount.has_volume(uuid),
+            move |mount| mount.serves(id),
             async move |mount| mount.save_note(uuid, note).await,
         ))
     }

@@ -1,6 +1,6 @@
 //! The reactor that keeps the true state of every volume, and changes it one command at a time.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -25,6 +25,8 @@ struct Record {
     turn: Semaphore,
     /// `None` until the note has been read.
     state: RefCell<Option<Arc<State>>>,
+    /// A save has failed, so the drives may have either note.
+    is_in_doubt: Cell<bool>,
 }
 
 /// Gives this reactor's reservations their way to the volumes. Call it on every reactor before
@@ -71,7 +73,8 @@ impl Keeper {
             let volumes = self.blocks.volumes();
             records.retain(|id, _| volumes.iter().any(|volume| volume.id == *id));
         }
-        let new = || Rc::new(Record { turn: Semaphore::new(1), state: RefCell::default() });
+        let (state, is_in_doubt) = Default::default();
+        let new = || Rc::new(Record { turn: Semaphore::new(1), state, is_in_doubt });
         records.entry(volume).or_insert_with(new).clone()
     }
 
@@ -99,15 +102,17 @@ impl Keeper {
         let _turn = record.turn.acquire(1).await;
         let before = self.load(volume, &record).await?;
         let (after, effects) = before.after(host, command)?;
-        if after == *before {
+        if after == *before && !record.is_in_doubt.get() {
             return Ok(());
         }
         let note = note::encode(&after);
         if note.len() > MAX_NOTE_BYTES {
             return Err(ReservationError::Full);
         }
-        if note != note::encode(&before) {
-            self.blocks.save_note(volume, note).await?;
+        if note != note::encode(&before) || record.is_in_doubt.get() {
+            let saved = self.blocks.save_note(volume, note).await;
+            record.is_in_doubt.set(saved.is_err());
+            saved?;
         }
         let (state, effects) = (Arc::new(after), Arc::new(effects));
         record.state.replace(Some(state.clone()));

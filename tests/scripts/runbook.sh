@@ -28,7 +28,7 @@ tar -C /run/package --exclude DEBIAN -c . | tar -C / -x --keep-directory-symlink
 remora-bench --version
 zgrep -q 'accept.*journal' /usr/share/man/man1/remora-serve.1.gz
 bash -c '. /usr/share/bash-completion/completions/remora && complete -p remora'
-remora check /usr/share/doc/remora/examples/files.yaml
+remora check /usr/share/doc/remora/configs/files.yaml
 
 remora init /etc/remora/remora.yaml --drive=/dev/nvme{0,1,2,3}n1
 remora create /etc/remora/remora.yaml

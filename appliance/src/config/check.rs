@@ -113,7 +113,7 @@ fn check_array(array: &Array) -> Checked {
         Some(chunk) if !chunk.0.is_power_of_two() || !(4 << 10..=1 << 20).contains(&chunk.0) => {
             Err(chunk.mistake("a chunk is a power of two from 4KiB to 1MiB, such as 32KiB"))
         }
-        _ => Ok(()),
+        _ => array.spec().check().map_err(|error| array.name.mistake(error.to_string())),
     }
 }
 

@@ -16,6 +16,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use remora_cache::Policy;
+use remora_raid::ArraySpec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 
@@ -257,8 +258,14 @@ impl Config {
 }
 
 impl Array {
-    pub fn chunk_bytes(&self) -> u64 {
-        self.chunk.as_ref().map_or(32 << 10, |chunk| chunk.0)
+    pub fn spec(&self) -> ArraySpec {
+        let plain = |names: &[At<String>]| names.iter().map(|name| name.value.clone()).collect();
+        ArraySpec {
+            name: self.name.value.clone(),
+            drives: plain(&self.drives),
+            spares: plain(&self.spares),
+            chunk_bytes: self.chunk.as_ref().map_or(32 << 10, |chunk| chunk.0),
+        }
     }
 
     pub fn drives_and_spares(&self) -> impl Iterator<Item = &At<String>> {

@@ -35,6 +35,6 @@ impl Config {
 
 impl Array {
     fn fixed_part(&self) -> impl PartialEq {
-        (&self.name, &self.drives, &self.spares, self.chunk_bytes())
+        (&self.name, &self.drives, &self.spares, self.spec().chunk_bytes)
     }
 }

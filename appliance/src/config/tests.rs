@@ -164,6 +164,10 @@ fn input_past_the_limits_is_refused() {
     let refusal = |rest: &str| parse(rest).unwrap_err().message;
     assert!(refusal(&"#".repeat(MAX_FILE_BYTES)).contains("larger than"));
     assert!(Config::load(Path::new("/dev/zero")).unwrap_err().message.contains("larger than"));
+    let drives: Vec<_> = (0..33).map(|number| format!("d{number}")).collect();
+    let wide =
+        Config::from_yaml(&format!("arrays: [{{name: a, drives: {drives:?}}}]"), Path::new(""));
+    assert!(wide.unwrap_err().message.contains("3 to 32 drives"));
     refusal(&format!("volumes: {}", "[".repeat(100_000)));
     let volumes = |count| (0..count).map(|n| format!("- {{name: v{n}, size: 1M}}\n"));
     parse(&format!("volumes:\n{}", volumes(MAX_VOLUMES).collect::<String>())).unwrap();

@@ -6,28 +6,18 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use remora_drives::SystemOpener;
-use remora_raid::{Array, ArraySpec, ArrayStatus, Options};
+use remora_raid::{Array, ArrayStatus, Options};
 use remora_reactor as reactor;
 use time::UtcDateTime;
 
 use super::Node;
 use crate::Size;
-use crate::config::{self, At, Config, Schedule};
+use crate::config::{self, Config, Schedule};
 use crate::control::requests::{AddDrive, FailDrive, RateLimit, Scrub};
 use crate::error::{Code, Result};
 
 /// The wall clock can be set, so a long wait is made of short ones.
 const LONGEST_NAP: Duration = Duration::from_secs(60);
-
-pub fn spec(array: &config::Array) -> ArraySpec {
-    let plain = |names: &[At<String>]| names.iter().map(|name| name.value.clone()).collect();
-    ArraySpec {
-        name: array.name.value.clone(),
-        drives: plain(&array.drives),
-        spares: plain(&array.spares),
-        chunk_bytes: array.chunk_bytes(),
-    }
-}
 
 pub async fn start_all(config: &Config, accept_journal_loss: bool) -> Result<Vec<(String, Array)>> {
     let opener = Rc::new(SystemOpener::new(""));
@@ -37,9 +27,9 @@ pub async fn start_all(config: &Config, accept_journal_loss: bool) -> Result<Vec
     for array in config.arrays.iter() {
         let start = async {
             if array.is_in_memory() {
-                remora_raid::create(&*opener, &spec(array), false).await?;
+                remora_raid::create(&*opener, &array.spec(), false).await?;
             }
-            Array::start(opener.clone(), spec(array), options.clone()).await
+            Array::start(opener.clone(), array.spec(), options.clone()).await
         };
         match start.await {
             Ok(started) => arrays.push((array.name.value.clone(), started)),

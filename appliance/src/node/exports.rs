@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use remora_cache::Cache;
+use remora_raid::Array;
 use remora_reactor::block::{Export, Volume};
 
 use super::Node;
@@ -16,6 +18,19 @@ use crate::status::Problem;
 pub struct Served {
     pub array: String,
     pub volume: Arc<Volume>,
+}
+
+/// Drops an array's cached pages each time that it fails, since another node may have taken it over.
+/// This cannot wait for the node's turn.
+pub(super) async fn forget_on_failure(array: Array) {
+    loop {
+        for is_serving in [true, false] {
+            while array.is_serving() != is_serving {
+                array.changed().await;
+            }
+        }
+        Cache::local().forget(array.exports().iter().map(|it| it.volume.id).collect()).await;
+    }
 }
 
 impl Node {

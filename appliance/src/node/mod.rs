@@ -24,7 +24,6 @@ use remora_reactor::block::Blocks;
 use remora_reactor::sync::{Permit, Semaphore};
 use remora_reactor::{self as reactor, Task};
 
-pub use arrays::spec;
 pub use protocols::Ports;
 
 use crate::Config;
@@ -89,8 +88,11 @@ impl Node {
         reactor::set_local(node.clone());
         node.export_volumes().await;
         node.reconfigure(config.clone()).await?;
-        let watch = |number| reactor::spawn(node.clone().watch(number));
-        node.watchers.replace((0..node.arrays.len()).map(watch).collect());
+        let watch = |number: usize| {
+            let forgetting = exports::forget_on_failure(node.arrays[number].1.clone());
+            [reactor::spawn(node.clone().watch(number)), reactor::spawn(forgetting)]
+        };
+        node.watchers.replace((0..node.arrays.len()).flat_map(watch).collect());
         node.listening.replace(ports.open(&config).await?);
         Ok(())
     }
@@ -108,7 +110,7 @@ impl Node {
         Ok(Accepted { warnings })
     }
 
-    /// Follows an array as it fails and comes back.
+    /// Serves the volumes of an array that comes back after it had failed.
     async fn watch(self: Rc<Self>, number: usize) {
         let array = &self.arrays[number].1;
         let mut was_serving = false;
@@ -117,10 +119,7 @@ impl Node {
             let turn = self.take_turn().await;
             let is_serving = array.is_serving();
             self.export_volumes().await;
-            if was_serving && !is_serving {
-                // Another node may have taken it over, and be changing it.
-                self.cache.forget(array.exports().iter().map(|it| it.volume.id).collect()).await;
-            } else if is_serving && !was_serving {
+            if is_serving && !was_serving {
                 let provided = self.provide_volumes(&self.config()).await;
                 self.unprovided.replace(provided.err().map(|error| Problem {
                     what: error.message,

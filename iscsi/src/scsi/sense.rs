@@ -147,9 +147,9 @@ impl From<BlockError> for Failure {
     fn from(error: BlockError) -> Self {
         Self::Check(match error {
             BlockError::OutOfRange => Sense::LBA_OUT_OF_RANGE,
-            BlockError::NoSuchVolume => Sense::LOGICAL_UNIT_NOT_SUPPORTED,
             BlockError::Medium => Sense::UNRECOVERED_READ_ERROR,
-            BlockError::Unavailable => Sense::BECOMING_READY,
+            // A volume that has gone may be about to return, and this session is about to end.
+            BlockError::Unavailable | BlockError::NoSuchVolume => Sense::BECOMING_READY,
             BlockError::NoSpace => Sense::SPACE_ALLOCATION_FAILED,
         })
     }

@@ -162,9 +162,9 @@ pub(crate) fn changes(operation: Operation) -> bool {
 pub(crate) fn status_of(error: BlockError) -> Status {
     match error {
         BlockError::OutOfRange => Status::LBA_OUT_OF_RANGE,
-        BlockError::NoSuchVolume => Status::INVALID_NAMESPACE,
         BlockError::Medium => Status::UNRECOVERED_READ_ERROR,
-        BlockError::Unavailable => Status::NAMESPACE_NOT_READY,
+        // A volume that has gone may be about to return, and this controller is about to end.
+        BlockError::Unavailable | BlockError::NoSuchVolume => Status::NAMESPACE_NOT_READY,
         BlockError::NoSpace => Status::CAPACITY_EXCEEDED,
     }
 }

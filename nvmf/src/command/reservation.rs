@@ -6,6 +6,7 @@ use remora_reservations::{Command as Change, Host, Key, Kind, ReservationError};
 use uuid::Uuid;
 use zerocopy::IntoBytes;
 
+use super::session::Standing;
 use super::{Answer, Reply, Session, require, require_length, status_of};
 use crate::registry;
 
@@ -22,6 +23,7 @@ impl Session {
     }
 
     pub(super) async fn change_reservations(&self, change: Change) -> Answer {
+        require(self.standing.get() == Standing::Welcome, Status::ABORT_REQUESTED)?;
         require(!self.controller().read_only, Status::WRITE_PROTECTED)?;
         let outcome = self.namespace()?.reservations.execute(change).await;
         outcome.map(|()| Reply::done()).map_err(|error| match error {

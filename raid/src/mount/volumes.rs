@@ -207,8 +207,9 @@ impl Mount {
         reactor::call_all(move || async move { Engines::here().withdraw(&volumes).await }).await;
     }
 
-    pub(crate) fn has_volume(&self, id: Uuid) -> bool {
-        self.label.borrow().live_volumes().any(|volume| volume.id == id)
+    /// False for an export from before another node had the array.
+    pub(crate) fn serves(&self, volume: VolumeId) -> bool {
+        self.home.volume_ids().contains(&volume)
     }
 
     pub(crate) fn note(&self, id: Uuid) -> BlockResult<Vec<u8>> {
