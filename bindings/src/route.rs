@@ -20,8 +20,9 @@ impl PartialEq for Way {
     fn eq(&self, other: &Self) -> bool {
         let (ours, theirs) = (&raw const self.address, &raw const other.address);
         // SAFETY: both pointers are to live values, which SPDK has parsed.
-        self.host_nqn == other.host_nqn
-            && unsafe { sys::spdk_nvme_transport_id_compare(ours, theirs) } == 0
+        let is_same_place = unsafe { sys::spdk_nvme_transport_id_compare(ours, theirs) } == 0;
+        let is_local = self.address.trtype == sys::SPDK_NVME_TRANSPORT_PCIE;
+        is_same_place && (is_local || self.host_nqn == other.host_nqn)
     }
 }
 

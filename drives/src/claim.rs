@@ -14,6 +14,8 @@ pub(crate) enum Identity {
     },
     BlockDevice(u64),
     Pci(PciAddress),
+    /// The registers of a `vfio:` drive, which stay in use until its controller has been shut down.
+    Registers(PciAddress),
     /// A namespace's globally unique identifier, or else the way to it.
     #[cfg(feature = "spdk")]
     Remote(String),

@@ -61,7 +61,7 @@ fn a_change_that_overtakes_a_read_leaves_no_old_data() {
             store.state().pages.insert(0, filled(7));
             store.state().delays = (Duration::ZERO, 10 * MILLISECOND);
             slow.submit(0, READ, page(0), Vec::new());
-            reactor::sleep(MILLISECOND).await;
+            assert!(reactor::timeout(MILLISECOND, slow.completion()).await.is_none());
             store.state().delays.1 = Duration::ZERO;
             host.ask(operation, range, vec![filled(0)]).await.unwrap();
             assert_eq!(host.read(page(0)).await.unwrap()[0][0], 0);
@@ -100,6 +100,7 @@ fn a_read_survives_the_failure_of_the_one_that_it_joined() {
         store.state().lost.insert(3);
         let (mut wide, mut narrow) = (Host::new(&store), Host::new(&store));
         wide.submit(0, READ, ByteRange::of_pages(0..8), Vec::new());
+        assert!(poll_once(wide.completion()).await.is_none());
         assert!(narrow.read(page(5)).await.is_ok());
         let failed = wide.completion().await;
         assert_eq!((failed.result, failed.pages.len()), (Err(BlockError::Medium), 0));

@@ -13,6 +13,7 @@ use rustix::event::{EventfdFlags, eventfd};
 use vfio_bindings::bindings::vfio::*;
 
 use super::container::{Call, Membership, ioctl, size_field};
+use crate::claim::{Claim, Identity};
 use crate::error::Problem;
 use crate::host::{Machine, PciAddress};
 use crate::mapping::Mapping;
@@ -32,20 +33,24 @@ pub(super) struct Device {
     /// Signalled when Linux wants the device back, to remove it or change its driver.
     release_request: OwnedFd,
     pub member: Arc<Membership>,
+    _claim: Arc<Claim>,
 }
 
 impl Device {
     pub fn open(address: PciAddress) -> Result<Self, Problem> {
+        // A drive is shut down in the background, and VFIO would let us open it again meanwhile.
+        let claim = Claim::take(Identity::Registers(address), "")
+            .map_err(|_| Problem::Busy("this process".to_owned()))?;
         let dma_bytes = remora_reactor::page::committed().len() as u64 + QUEUE_MEMORY_BYTES;
         let node = Machine::this().check_vfio(address, dma_bytes)?;
         // SPDK takes the first container that it finds open for its own, so it must start first.
         #[cfg(feature = "spdk")]
         let _ = remora_bindings::Environment::get();
         let member = Membership::join(&node)?;
-        Self::take(address, member).map_err(Problem::failed_to("take the device from VFIO"))
+        Self::take(address, member, claim).map_err(Problem::failed_to("take the device from VFIO"))
     }
 
-    fn take(address: PciAddress, member: Arc<Membership>) -> io::Result<Self> {
+    fn take(address: PciAddress, member: Arc<Membership>, claim: Arc<Claim>) -> io::Result<Self> {
         let file = member.open_device(&CString::new(address.to_string())?)?;
         let configuration_offset = region(&file, VFIO_PCI_CONFIG_REGION_INDEX)?.offset;
         let release_request = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
@@ -60,7 +65,7 @@ impl Device {
         ];
         // SAFETY: it is the structure for this call.
         unsafe { ioctl(&file, Call::SetInterrupts, &raw const request)? };
-        let device = Self { file, configuration_offset, release_request, member };
+        let device = Self { file, configuration_offset, release_request, member, _claim: claim };
         device.set_bus_master(false)?;
         Ok(device)
     }

@@ -133,13 +133,8 @@ impl Engine {
         let (first_row, plans) = self.plan_rows(dirty);
         let (plan_of, span) =
             (|row: usize| plans[row - first_row], first_row..first_row + plans.len());
-        let is_readable = |&column: &usize| {
-            self.members.is_readable(self.tables.layout.locate(slot, 0, column).0)
-        };
-        let readable =
-            (0..self.geometry.drives).filter(is_readable).map(|column| 1 << column).sum();
-
         let mut rows = Rows::new(self, checksums, stripe, slot, span.clone());
+        let readable = rows.readable();
         rows.fetch(|row| plan_of(row).choose(readable).unwrap_or(0)).await?;
         let is_possible =
             |rows: &Rows| span.clone().all(|row| plan_of(row).choose(rows.known(row)).is_some());

@@ -76,6 +76,13 @@ impl<'a> Rows<'a> {
             .sum()
     }
 
+    /// The columns whose members may be read.
+    pub(super) fn readable(&self) -> Columns {
+        let is_readable =
+            |&column: &usize| self.engine.members.is_readable(self.place(0, column).0);
+        (0..self.engine.geometry.drives).filter(is_readable).map(|column| 1 << column).sum()
+    }
+
     /// One of the stripe's pages, or poison if it is lost.
     pub(super) fn page_or_poison(&self, nth: usize) -> Page {
         let (row, column) = self.engine.geometry.cell_of(nth);
@@ -138,6 +145,8 @@ impl<'a> Rows<'a> {
     /// Reads everything, works out all that can be, and writes back what a drive had wrong.
     /// Gives how many pages that was.
     pub(super) async fn restore(&mut self, mend: Mend) -> BlockResult<u64> {
+        // A member whose rebuild ends meanwhile was not read, and so had nothing wrong.
+        let asked = self.readable();
         self.fetch(|_| Columns::MAX).await?;
         let solved: SmallVec<[Option<usize>; 8]> =
             self.rows.clone().map(|row| self.solve(row)).collect();
@@ -152,9 +161,9 @@ impl<'a> Rows<'a> {
             Err(BlockError::NoSpace) if mend == Mend::Members => return Ok(0),
             result => result?,
         }
-        let roles = solved.iter().flatten().map(|&column| role_of(column));
-        let repaired = roles.filter(|&role| members.is_readable(role));
-        repaired.clone().for_each(|role| members.count_repair(role));
+        let blamed = asked & self.readable();
+        let repaired = solved.iter().flatten().filter(|&&column| blamed >> column & 1 == 1);
+        repaired.clone().for_each(|&column| members.count_repair(role_of(column)));
         Ok(repaired.count() as u64)
     }
 

@@ -132,3 +132,23 @@ fn a_spare_with_no_space_is_failed_and_the_array_serves_on() {
         assert_eq!(state_of(node, "s0").await, DriveState::Failed);
     });
 }
+
+#[test]
+fn reads_that_straddle_the_end_of_a_rebuild_count_no_repair() {
+    let rig = filled(3, 1, MIB);
+    rig.drive("d0").vanish();
+    boot(&rig, 1, async |_, node, disk| {
+        let reader = |first: u64| {
+            let mut disk = Disk::new(disk.volume.clone());
+            reactor::spawn(async move {
+                for number in (first..256).step_by(32).cycle() {
+                    disk.read(page(number)).await.unwrap();
+                }
+            })
+        };
+        let _readers: Vec<_> = (0..32).map(reader).collect();
+        healthy(node).await;
+        reactor::sleep(Duration::from_millis(10)).await;
+        assert_eq!(node.array.status().await.repairs.data_pages, 0);
+    });
+}
