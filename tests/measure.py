@@ -164,6 +164,8 @@ def bad_days() -> None:
             f"p99 in microseconds, at {half_load:,} misses a second",
             {"healthy": p99, "rebuilding": lambda: degraded(p99_in_a_rebuild)},
         )
+        # Memory that the journal touches for the first time is slow to come.
+        load(url, "--read-percent", 0, seconds=5)
         compare(
             "Longest wait in microseconds, in 2 s at full load",
             {
@@ -193,7 +195,9 @@ def growth() -> None:
     print(f"{'the least':20}", start())
     for name, usual in (("volumes", 100), ("cache_mib", 256), ("hosts", 100)):
         for count in (usual, 10 * usual):
-            print(f"{count:6} {name:13}", start(**{name: count}), flush=True)
+            # The second of two starts, since a virtual machine is slow to give memory the first time.
+            result = [start(**{name: count}) for _ in range(2)][-1]
+            print(f"{count:6} {name:13}", result, flush=True)
 
 
 def watching() -> None:

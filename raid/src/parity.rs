@@ -58,18 +58,17 @@ fn kernels() -> Vec<(&'static str, Kernel)> {
 /// The XOR of `pages`.
 pub fn xor<'a>(pages: impl IntoIterator<Item = &'a Page>) -> Page {
     static FASTEST: LazyLock<Kernel> = LazyLock::new(|| kernels()[0].1);
-    let pages: SmallVec<[&Page; 8]> =
-        pages.into_iter().filter(|page| !page.is_shared_zero()).collect();
-    match *pages {
-        [] => Page::zero(),
-        [only] => only.clone(),
-        _ => {
-            let sources: SmallVec<[&Bytes; 8]> = pages.iter().map(|page| &***page).collect();
-            let mut result = PageMut::recycled();
-            FASTEST(&mut result, &sources);
-            result.freeze()
-        }
+    let (mut sources, mut last) = (SmallVec::<[&Bytes; 8]>::new(), None);
+    for page in pages.into_iter().filter(|page| !page.is_shared_zero()) {
+        sources.push(page);
+        last = Some(page);
     }
+    if sources.len() < 2 {
+        return last.map_or_else(Page::zero, Page::clone);
+    }
+    let mut result = PageMut::recycled();
+    FASTEST(&mut result, &sources);
+    result.freeze()
 }
 
 #[cfg(test)]

@@ -28,11 +28,11 @@ pub struct Arguments {
     #[arg(value_name = "ROW", value_parser = rows::find)]
     rows: Vec<Row>,
     /// How many turns each server gets in each row
-    #[arg(long, value_name = "N", default_value_t = 31)]
+    #[arg(long, value_name = "N", default_value_t = 21)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// The length of a turn
-    #[arg(long, value_name = "TIME", default_value = "250ms")]
+    #[arg(long, value_name = "TIME", default_value = "200ms")]
     duration: Time,
     /// The servers' core and the client's [default: the first two allowed]
     #[arg(long, value_name = "N,N")]

@@ -91,10 +91,11 @@ impl Shard {
     fn read_ahead_published(&mut self, read: &Read, run: Run) {
         let stripe = self.tenants[read.volume.index()].stripe_pages.div_ceil(TRACK_PAGES);
         let last = (read.request.end - 1) / TRACK_PAGES;
-        let mut end = last + DEGREE_TRACKS.max(2 * stripe) - last % stripe;
+        let mut degree = DEGREE_TRACKS.max(2 * stripe);
         if self.config.policy == Policy::SarcRamp {
-            end = end.min(last + 2 * run.pages() / TRACK_PAGES);
+            degree = degree.min(2 * run.pages() / TRACK_PAGES);
         }
+        let end = last + degree - if degree > stripe { last % stripe } else { 0 };
         let trigger = end.saturating_sub(TRIGGER_OFFSET).max(last + 1);
         let pages = (last + 1) * TRACK_PAGES..(end + 1) * TRACK_PAGES;
         self.read_ahead(read.volume, pages, run, trigger * TRACK_PAGES);

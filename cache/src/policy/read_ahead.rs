@@ -97,7 +97,7 @@ impl Shard {
             // be evicted before those that it needs later.
             let waiting = track.read == 0 && track.ahead != 0 && track.list() != ListId::Hinted;
             // The paper's figure moves the whole range, and its prose only what is waiting.
-            let all = self.config.policy != Policy::Sarc;
+            let all = !matches!(self.config.policy, Policy::Sarc | Policy::SarcRamp);
             if known && (waiting || all) && self.config.anomaly_fix {
                 self.directory.raise(index, list);
             }
