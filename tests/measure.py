@@ -195,7 +195,7 @@ def growth() -> None:
     print(f"{'the least':20}", start())
     for name, usual in (("volumes", 100), ("cache_mib", 256), ("hosts", 100)):
         for count in (usual, 10 * usual):
-            # The second of two starts, since a virtual machine is slow to give memory the first time.
+            # The second of two starts: a virtual machine is slow to give memory at first.
             result = [start(**{name: count}) for _ in range(2)][-1]
             print(f"{count:6} {name:13}", result, flush=True)
 
