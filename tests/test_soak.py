@@ -131,7 +131,8 @@ def test_good_hosts_are_served_beside_bad_ones_through_rebuilds_and_scrubs(appli
         )
 
     assert longest_wait < KEEP_ALIVE_SECONDS
-    assert resident[-1] - resident[len(resident) // 4] < 32 * MIB
+    # Memory takes some minutes to level off.
+    assert resident[-1] - resident[len(resident) // 2] < 32 * MIB
     status = appliance.status()
     assert (status["problems"], status["memory"]["overdraft_bytes"]) == ([], 0)
     assert not any(status["arrays"][0]["repairs"].values())

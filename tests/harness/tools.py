@@ -68,9 +68,13 @@ def host_tool(
     return run(command, check=check, timeout=timeout, folder=folder, environment=environment)
 
 
+PORTS = iter(random.sample(range(10_000, 32_000), 22_000))
+
+
 def free_port() -> int:
     """A free port below the ephemeral range, so that no connection takes it during a restart."""
-    for port in random.sample(range(10_000, 32_000), 100):
+    # None is given twice: the last one may not have been bound yet.
+    for port in PORTS:
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
