@@ -84,6 +84,13 @@ def test_systemd_is_told_once_the_ports_are_open(appliance, monkeypatch):
         assert systemd.recv(100) == b"STOPPING=1\n"
 
 
+def test_the_sockets_folder_is_made(appliance):
+    appliance.socket = appliance.folder / "run/remora/remora.sock"
+    appliance.config["control"] = {"socket": "run/remora/remora.sock"}
+    appliance.start()
+    appliance.command("status", "--check")
+
+
 def test_only_owner_and_group_may_open_the_socket_however_deep_it_lies(appliance):
     deep = appliance.folder / ("deep" * 40)
     deep.mkdir()

@@ -67,3 +67,12 @@ remora scrub --wait
 nvme disconnect-all
 systemctl stop remora
 [ "$(systemctl show --value -p Result remora)" = success ]
+
+: serve once by hand, as when journal records are given up
+remora serve --accept-journal-loss /etc/remora/remora.yaml &
+wait-for remora status --check >/dev/null
+kill -INT $!
+wait $!
+systemctl start remora
+remora status --check
+systemctl stop remora

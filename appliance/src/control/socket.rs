@@ -1,9 +1,9 @@
 //! The control socket's file.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
@@ -27,6 +27,11 @@ pub fn listen(path: &Path) -> Result<(UnixListener, SocketFile)> {
     if fs::symlink_metadata(path).is_ok_and(|found| !found.file_type().is_socket()) {
         let why = format!("{shown} exists and is not a socket: change `control.socket`");
         return Err(Code::Refused.because(why));
+    }
+    // A folder under /run is gone after a boot, and whenever systemd has stopped the service.
+    if let Some(folder) = path.parent() {
+        let making = format!("make the control socket's folder {}", folder.display());
+        DirBuilder::new().recursive(true).mode(0o755).create(folder).map_err(failed_to(making))?;
     }
     let attempt = || {
         if connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
