@@ -103,6 +103,14 @@ def test_a_node_has_several_arrays(appliance):
     for data in both:
         data.check()
 
+    # A blank namesake would be given to the hosts of a volume whose array is down.
+    appliance.kill()
+    (appliance.folder / "e1.img").unlink()
+    appliance.start()
+    refused = appliance.command("volume", "create", "a", "--size=8M", "--array=main", check=False)
+    assert refused.returncode == 3 and "a may be on array second" in refused.stderr
+    assert sizes(appliance) == {"vol0": 256}
+
 
 def test_sighup_takes_up_volumes_and_a_bad_file_changes_nothing(appliance):
     appliance.start()

@@ -35,6 +35,7 @@ impl Node {
                 )));
             }
             Ok(_) => {}
+            Err(unknown) if unknown.code != Code::NotFound => return Err(unknown),
             Err(_) => {
                 self.check_count(1)?;
                 array.create_volume(name, size_bytes, block_size).await?;
