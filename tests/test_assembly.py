@@ -1,5 +1,6 @@
 """Assembly after a bad day, with real files and the real program. No case needs `--force`."""
 
+import mmap
 import os
 import signal
 import struct
@@ -172,6 +173,35 @@ def test_with_two_members_absent_the_array_waits_and_writes_nothing(appliance, d
     appliance.wait_for_state("healthy")
     wait_until(lambda: appliance.status()["volumes"], "the volume")
     data.check()
+
+
+def test_lost_journal_records_wait_for_the_operators_word(appliance, data):
+    # A clean stop empties the journal, and one reactor has one lane.
+    appliance.stop()
+    appliance.config["reactors"]["cores"][1:] = []
+    appliance.start()
+    first = len(data.expected)
+    writes = [f"-cwrite -P {number} {first + number * 8192} 4k" for number in range(1, 251)]
+    host_tool("qemu-io", "-f", "raw", *writes, appliance.iscsi_url())
+    appliance.kill()
+    # A record's header lies before its page, and the journal within a drive's first 40 MiB.
+    for drive in appliance.drives:
+        with open(drive, "r+b") as file, mmap.mmap(file.fileno(), 40 * MIB) as bytes_:
+            for number in range(2, 240):
+                if (place := bytes_.find(bytes([number]) * 4096)) >= 0:
+                    bytes_[place - 4096 : place + 4096] = bytes(8192)
+
+    appliance.start()
+    assert appliance.array()["state"] == "failed"
+    assert "--accept-journal-loss" in appliance.command("status").stdout
+    appliance.stop()
+    appliance.start("--accept-journal-loss")
+    appliance.stop()
+    appliance.start()
+    assert appliance.array()["state"] == "healthy"
+    data.check()
+    reads = [f"-cread -P 0 {first + 2 * 8192} 4k", f"-cread -P 250 {first + 250 * 8192} 4k"]
+    assert "failed" not in host_tool("qemu-io", "-f", "raw", *reads, appliance.iscsi_url()).stdout
 
 
 def test_all_members_vanish_while_serving_and_come_back(appliance, data):

@@ -135,6 +135,20 @@ impl Replay {
         self.changes.values().map(|change| change.fragments.len()).sum()
     }
 
+    /// Forgets the small writes to all but this many pages. The oldest go, since they are the
+    /// likeliest to have been destaged.
+    pub(crate) fn keep_newest(&mut self, pages: usize) {
+        let mut by_age = Vec::new();
+        for (&stripe, change) in &self.changes {
+            let newest = |fragments: &[Fragment]| fragments.last().map(|it| it.position);
+            by_age.extend(change.fragments.iter().map(|(&nth, all)| (newest(all), stripe, nth)));
+        }
+        by_age.sort_unstable();
+        for (_, stripe, nth) in by_age.into_iter().rev().skip(pages) {
+            self.changes.entry(stripe).and_modify(|change| _ = change.fragments.remove(&nth));
+        }
+    }
+
     /// Sets the checksums, finishes the overwrites, and copies the small writes that are left into
     /// the engine's own journal. Doing any part of it twice does no harm.
     pub(crate) async fn finish(&self, engine: &Engine, tables: &Tables) -> BlockResult<()> {
@@ -239,4 +253,30 @@ impl Change {
 fn forget_before(fragments: &mut Vec<Fragment>, covers: Position) -> bool {
     fragments.retain(|fragment| fragment.position >= covers);
     !fragments.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::label::JournalState;
+    use crate::layout::Layout;
+
+    #[test]
+    fn the_pages_that_were_written_last_are_kept() {
+        let geometry = Geometry::plan(3, Geometry::MIN_DRIVE_PAGES, 4096).unwrap();
+        let state = JournalState { epoch: 1, second_half: false, tails: vec![Position(0)] };
+        let history = [7, 2, 9, 7, 3].into_iter().zip(0..).map(|(page, position)| {
+            let write = Entry::Write { address: Address(page), sectors: Sectors(1), source: None };
+            Replayed::Entry(Position(position), write)
+        });
+        let mut replay = Replay::new(geometry);
+        let ring = Ring::new(&Layout::new(geometry), &state, 0);
+        replay.add_lane(ring, Position(0), history.collect());
+
+        replay.keep_newest(2);
+        let kept = replay.changes.iter().flat_map(|(&stripe, change)| {
+            change.fragments.keys().map(move |&nth| geometry.start_of(stripe) + nth)
+        });
+        assert_eq!(kept.collect::<Vec<_>>(), [Address(3), Address(7)]);
+    }
 }

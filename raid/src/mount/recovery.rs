@@ -118,20 +118,16 @@ impl Mount {
         for (lane, &tail) in old.tails.iter().enumerate() {
             let ring = Ring::new(&tables.layout, old, lane);
             let scan = Scan::of(&self.members, &ring, &tables.layout.geometry, tail).await?;
-            if scan.has_unknown_loss && self.home.accepts_journal_loss.get() {
-                tracing::error!(
-                    array = self.home.spec.name,
-                    "going on without part of the journal"
-                );
-            } else if scan.has_unknown_loss {
-                return Err(ArrayError::Unavailable(format!(
-                    "part of the journal has no copy left; {HOW_TO_ACCEPT}"
-                )));
+            if scan.has_unknown_loss {
+                self.give_up_records("part of the journal has no copy left")?;
             }
             replay.add_lane(ring, tail, scan.finish(&self.members, &ring).await?);
         }
-        if replay.dirty_pages() * 5 > index(tables.layout.geometry.journal_pages) {
-            return Err(ArrayError::Unavailable("too much of the journal is damaged".into()));
+        // Admission keeps to less, so only the loss of destages' records can leave more than this.
+        let room_pages = index(tables.layout.geometry.journal_pages) / 5;
+        if replay.dirty_pages() > room_pages {
+            self.give_up_records("too much of the journal is damaged")?;
+            replay.keep_newest(room_pages);
         }
         replay.update_map(tables);
 
@@ -151,6 +147,15 @@ impl Mount {
         }
         self.remove_engines().await;
         Ok(is_suspect)
+    }
+
+    /// Recovery goes on only if the operator has said that it may.
+    fn give_up_records(&self, why: &str) -> Result<(), ArrayError> {
+        if !self.home.accepts_journal_loss.get() {
+            return Err(ArrayError::Unavailable(format!("{why}; {HOW_TO_ACCEPT}")));
+        }
+        tracing::error!(array = self.home.spec.name, why, "going on without part of the journal");
+        Ok(())
     }
 
     /// Starts an engine on each of the first `lanes` reactors, with a new and empty journal.
