@@ -18,6 +18,10 @@ use crate::load::Session;
 use crate::target::{self, Endpoint, Identity, Needs, Protocol};
 use crate::workload::Direction;
 
+/// Stripes move as they are rewritten, and the first write to each page of a `memory:` drive is a
+/// page fault. SPDK touches its RAM disks when it starts.
+const PASSES_TO_TOUCH_ALL: usize = 6;
+
 /// What one turn measured. `iscsi-perf` measures no latency.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Turn {
@@ -52,7 +56,8 @@ impl Client<'_> {
                 session => break session?,
             }
         };
-        session.pass(Direction::Write)?;
+        let passes = if self.row.direction == Direction::Write { PASSES_TO_TOUCH_ALL } else { 1 };
+        (0..passes).try_for_each(|_| session.pass(Direction::Write))?;
         session.pass(Direction::Read)
     }
 
