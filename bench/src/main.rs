@@ -26,6 +26,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
+/// The appliance's, which runs in this program too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Measures NVMe/TCP and iSCSI targets, and Remora's cache
 #[derive(Debug, Parser)]
 #[command(version)]

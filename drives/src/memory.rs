@@ -3,18 +3,22 @@
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages, Task};
+use remora_reactor::{self as reactor, PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
 
 use crate::claim::{Claim, Holder};
 use crate::error::Problem;
 use crate::mapping::Mapping;
 use crate::queue::{Channel, Command, Ticket};
 use crate::{Drive, DriveInfo, OpenError, Queue};
+
+/// The most pages of a batch whose first bytes are asked for at once.
+const PREFETCHED: usize = 256;
 
 /// The content of a memory drive, which outlasts any one opening of it.
 pub(crate) struct Memory {
@@ -58,11 +62,9 @@ impl Drive for MemoryDrive {
     }
 
     fn open_queue(&self) -> Result<Queue, OpenError> {
-        Ok(Queue::new(
-            Rc::new(MemoryChannel::new(self.medium.clone())),
-            self.info.pages,
-            self.claim.clone(),
-        ))
+        let channel =
+            MemoryChannel { medium: Rc::new(self.medium.clone()), reader: Reader::here() };
+        Ok(Queue::new(Rc::new(channel), self.info.pages, self.claim.clone()))
     }
 }
 
@@ -77,9 +79,8 @@ impl Medium {
         self.0.at(usize::try_from(page * PAGE_BYTES).expect("within the mapping"))
     }
 
-    fn read(&self, page: u64) -> Page {
+    fn read(&self, page: u64, mut copy: PageMut) -> Page {
         let place = self.place(page);
-        let mut copy = PageMut::recycled();
         // SAFETY: the place is mapped and initialised, and is not in the arena.
         unsafe { place.copy_to_nonoverlapping(&raw mut *copy, 1) };
         copy.freeze()
@@ -87,8 +88,9 @@ impl Medium {
 
     fn write(&self, first_page: u64, pages: &[Page]) {
         let copies = (first_page..).zip(pages).map(|(page, content)| (self.place(page), content));
+        // A lone page has most often just been read, and so is still near.
         #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2") {
+        if pages.len() > 1 && is_x86_feature_detected!("avx2") {
             // SAFETY: the processor has AVX2, and the places are pages of the mapping.
             return unsafe { stream(copies) };
         }
@@ -117,40 +119,63 @@ unsafe fn stream<'a>(copies: impl Iterator<Item = (*mut [u8; PAGE_SIZE], &'a Pag
     _mm_sfence();
 }
 
-type Reads = Rc<RefCell<Vec<(Range<u64>, Ticket)>>>;
-
-/// Reads wait until the tasks that are ready have submitted theirs. Half the time of copying a cold
-/// page goes on its first bytes, and those waits then overlap.
-struct MemoryChannel {
-    medium: Medium,
-    reads: Reads,
-    submitted: Event,
-    _reader: Task<()>,
+struct Read {
+    medium: Rc<Medium>,
+    pages: Range<u64>,
+    ticket: Ticket,
 }
 
-impl MemoryChannel {
-    fn new(medium: Medium) -> Self {
-        let (reads, submitted): (Reads, Event) = Default::default();
-        let (source, waiting, any) = (medium.clone(), reads.clone(), submitted.clone());
-        let read_for_ever = async move {
-            loop {
-                any.until(|| !waiting.borrow().is_empty()).await;
-                for (pages, ticket) in waiting.borrow_mut().drain(..) {
-                    ticket.finish(Ok(pages.map(|page| source.read(page)).collect()));
+/// Does the reads of all memory drives on one reactor, once the tasks that are ready have submitted
+/// theirs. Much of the time of copying a cold page goes on its first bytes, and those waits then
+/// overlap.
+#[derive(Default)]
+struct Reader {
+    waiting: RefCell<Vec<Read>>,
+    submitted: Event,
+}
+
+impl Reader {
+    fn here() -> Rc<Self> {
+        reactor::try_local().unwrap_or_else(|| {
+            let reader = reactor::local::<Self>();
+            reactor::spawn(reader.clone().read_for_ever()).detach();
+            reader
+        })
+    }
+
+    async fn read_for_ever(self: Rc<Self>) {
+        let (mut addresses, mut copies) = (Vec::new(), VecDeque::new());
+        loop {
+            self.submitted.until(|| !self.waiting.borrow().is_empty()).await;
+            let reads = &mut *self.waiting.borrow_mut();
+            for Read { medium, pages, .. } in &*reads {
+                for page in pages.clone() {
+                    let copy = PageMut::recycled();
+                    addresses.extend([medium.place(page).cast_const(), &raw const *copy]);
+                    copies.push_back(copy);
                 }
             }
-        };
-        Self { medium, reads, submitted, _reader: reactor::spawn(read_for_ever) }
+            addresses.drain(..).take(PREFETCHED).for_each(reactor::prefetch);
+            for Read { medium, pages, ticket } in reads.drain(..) {
+                let mut copy = || copies.pop_front().expect("one was taken for each page");
+                ticket.finish(Ok(pages.map(|page| medium.read(page, copy())).collect()));
+            }
+        }
     }
+}
+
+struct MemoryChannel {
+    medium: Rc<Medium>,
+    reader: Rc<Reader>,
 }
 
 impl Channel for MemoryChannel {
     fn submit(&self, command: Command<'_>, ticket: Ticket) {
         match command {
             Command::Read { first_page, count } => {
-                reactor::prefetch(self.medium.place(first_page));
-                self.reads.borrow_mut().push((first_page..first_page + count as u64, ticket));
-                return self.submitted.notify();
+                let (medium, pages) = (self.medium.clone(), first_page..first_page + count as u64);
+                self.reader.waiting.borrow_mut().push(Read { medium, pages, ticket });
+                return self.reader.submitted.notify();
             }
             Command::Write { first_page, pages, .. } => self.medium.write(first_page, pages),
             Command::Flush | Command::Discard(_) => {}

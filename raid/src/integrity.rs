@@ -7,6 +7,18 @@ use remora_reactor::{PAGE_SIZE, Page, PageMut, crc32c};
 use uuid::Uuid;
 
 use crate::units::Address;
+use crate::vectors::variants;
+
+type Adder = fn(&[u8; PAGE_SIZE]) -> u32;
+
+#[inline(always)]
+fn sum_of_words(bytes: &[u8; PAGE_SIZE]) -> u32 {
+    bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).fold(0, u32::wrapping_add)
+}
+
+fn adders() -> Vec<(&'static str, Adder)> {
+    variants!(fn sum_of_words(bytes: &[u8; PAGE_SIZE]) -> u32)
+}
 
 /// What a page's bytes come to, wherever the page is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,9 +31,8 @@ impl Checksum {
     /// do, have the same CRC32C, so a dropped write of one would pass.
     pub(crate) fn of(page: &Page) -> Self {
         fn compute(bytes: &[u8; PAGE_SIZE]) -> Checksum {
-            let crc = crc32c(bytes);
-            let words = bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));
-            Checksum(crc ^ words.fold(0, u32::wrapping_add))
+            static FASTEST: LazyLock<Adder> = LazyLock::new(|| adders()[0].1);
+            Checksum(crc32c(bytes) ^ FASTEST(bytes))
         }
         static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| compute(&[0; PAGE_SIZE]));
         if page.is_shared_zero() { *OF_ZEROS } else { compute(page) }
@@ -64,6 +75,15 @@ impl Poison {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_adder_sums_little_endian_words_and_wraps() {
+        let mut bytes = [0xff; PAGE_SIZE];
+        bytes[PAGE_SIZE - 4..].copy_from_slice(&[0, 4, 0, 1]);
+        for (name, add) in adders() {
+            assert_eq!(add(&bytes), 0x0100_0400 - 1023, "{name}");
+        }
+    }
 
     #[test]
     fn blocks_that_end_in_their_own_crc_are_told_apart() {

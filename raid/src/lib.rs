@@ -52,6 +52,7 @@ mod status;
 mod store;
 mod table;
 mod units;
+mod vectors;
 
 // The loom models compile the files that use this again, with loom's in its place.
 use std::sync::atomic;

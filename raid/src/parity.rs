@@ -1,14 +1,11 @@
 //! XOR of pages, by the widest vectors that this processor has.
-//!
-//! There is one plain loop, compiled once for each instruction set. NEON needs no variant: every
-//! 64-bit ARM processor has it, so the portable code uses it.
-
-#![allow(unsafe_code)]
 
 use std::sync::LazyLock;
 
 use remora_reactor::{PAGE_SIZE, Page, PageMut};
 use smallvec::SmallVec;
+
+use crate::vectors::variants;
 
 type Bytes = [u8; PAGE_SIZE];
 type Kernel = fn(&mut Bytes, &[&Bytes]);
@@ -29,30 +26,8 @@ fn portable(result: &mut Bytes, sources: &[&Bytes]) {
     }
 }
 
-/// The kernels that can run here, the fastest first.
 fn kernels() -> Vec<(&'static str, Kernel)> {
-    let mut kernels: Vec<(&str, Kernel)> = Vec::new();
-    #[cfg(target_arch = "x86_64")]
-    {
-        #[target_feature(enable = "avx512f")]
-        fn avx512(result: &mut Bytes, sources: &[&Bytes]) {
-            portable(result, sources);
-        }
-        #[target_feature(enable = "avx2")]
-        fn avx2(result: &mut Bytes, sources: &[&Bytes]) {
-            portable(result, sources);
-        }
-        if is_x86_feature_detected!("avx512f") {
-            // SAFETY: the processor has just said that it has these instructions.
-            kernels.push(("avx512", |result, sources| unsafe { avx512(result, sources) }));
-        }
-        if is_x86_feature_detected!("avx2") {
-            // SAFETY: as above.
-            kernels.push(("avx2", |result, sources| unsafe { avx2(result, sources) }));
-        }
-    }
-    kernels.push(("portable", portable));
-    kernels
+    variants!(fn portable(result: &mut Bytes, sources: &[&Bytes]))
 }
 
 /// The XOR of `pages`.

@@ -1,6 +1,6 @@
 //! One reactor's state, and one turn of its loop.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
@@ -55,7 +55,8 @@ pub(crate) struct Core {
     /// Absent in a simulation.
     pub(crate) events: Option<Rc<Events>>,
     pollers: RefCell<Vec<Weak<dyn Poller>>>,
-    locals: RefCell<Vec<Rc<dyn Any>>>,
+    /// Each beside its type, so that a search makes no indirect calls.
+    locals: RefCell<Vec<(TypeId, Rc<dyn Any>)>>,
     random: RefCell<fastrand::Rng>,
 }
 
@@ -220,15 +221,19 @@ pub fn add_poller(poller: &Rc<impl Poller + 'static>) {
 pub fn set_local<T: 'static>(value: Rc<T>) {
     let _replaced = with(|core| {
         let mut locals = core.locals.borrow_mut();
-        let old = locals.iter().position(|local| local.is::<T>()).map(|index| locals.remove(index));
-        locals.push(value);
+        let old = locals.extract_if(.., |(kind, _)| *kind == TypeId::of::<T>()).next();
+        locals.push((TypeId::of::<T>(), value));
         old
     });
 }
 
 /// This reactor's value of type `T`, if it was [set](set_local).
 pub fn try_local<T: 'static>() -> Option<Rc<T>> {
-    with(|core| core.locals.borrow().iter().find(|local| local.is::<T>())?.clone().downcast().ok())
+    with(|core| {
+        let locals = core.locals.borrow();
+        let (_, local) = locals.iter().find(|(kind, _)| *kind == TypeId::of::<T>())?;
+        local.clone().downcast().ok()
+    })
 }
 
 /// This reactor's value of type `T`, which is made on first use.

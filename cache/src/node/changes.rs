@@ -62,9 +62,17 @@ impl Node {
 
     fn write(&mut self, change: Change) {
         let Piece { range, pages, .. } = &change.piece;
+        let (slot, first) = (change.slot, range.pages().start);
         let writing =
-            self.volumes[change.slot.index()].store.write(*range, pages.iter().cloned().collect());
-        self.run(change.slot, writing, |node, result| node.changed(change, result));
+            self.volumes[slot.index()].store.write(*range, pages.iter().cloned().collect());
+        // The write will end in the directory. By the task's turn its track has come.
+        self.shard.prefetch_track(slot, first);
+        let this = self.this.upgrade().expect("the caller holds the node");
+        let writing = async move {
+            this.borrow().shard.prefetch(&[(slot, first)]);
+            writing.await
+        };
+        self.run(slot, writing, |node, result| node.changed(change, result));
     }
 
     /// Brings the cache into line with the store.

@@ -130,7 +130,7 @@ impl Node {
             (owner == self.id).then_some((slot, offset / PAGE_BYTES))
         });
         let starts: SmallVec<[_; PREFETCHED]> = own.take(PREFETCHED).collect();
-        self.shard.prefetch_reads(&starts);
+        self.shard.prefetch(&starts);
     }
 
     /// Passes a message to a node, which may be this one.

@@ -9,7 +9,7 @@ use remora_reactor::prefetch;
 
 use super::huge_pages;
 use super::segments::Segments;
-use super::track::{Index, Key, ListId, Mask, NONE, Track, count};
+use super::track::{Index, Key, ListId, Mask, NONE, Track, count, short_count};
 
 /// Tracks in order of their last use.
 #[derive(Debug)]
@@ -142,7 +142,7 @@ impl Directory {
         track.held |= added;
         let list = &mut self.lists[track.list() as usize];
         list.pages += count(added);
-        list.segments.add(track.stamp, added.count_ones());
+        list.segments.add(track.stamp, short_count(added));
         added
     }
 
@@ -151,7 +151,7 @@ impl Directory {
         let track = &mut self.tracks[index as usize];
         let list = &mut self.lists[track.list() as usize];
         list.pages -= count(mask & track.held);
-        list.segments.remove(track.stamp, (mask & track.held).count_ones());
+        list.segments.remove(track.stamp, short_count(mask & track.held));
         for (place, page) in track.pages.iter_mut().enumerate() {
             page.take_if(|_| mask >> place & 1 == 1);
         }
@@ -209,7 +209,7 @@ impl Directory {
         let (track, list) = (&mut self.tracks[index as usize], &mut self.lists[id as usize]);
         track.set_list(id);
         (track.stamp, track.newer, track.older) = (self.clock, NONE, list.newest);
-        list.segments.push(self.clock, track.held.count_ones(), list.pages);
+        list.segments.push(self.clock, short_count(track.held), list.pages);
         list.pages += count(track.held);
         match std::mem::replace(&mut list.newest, index) {
             NONE => list.oldest = index,
@@ -223,7 +223,7 @@ impl Directory {
         let (list, newer, older) =
             (&mut self.lists[track.list() as usize], track.newer, track.older);
         list.pages -= count(track.held);
-        list.segments.remove(track.stamp, track.held.count_ones());
+        list.segments.remove(track.stamp, short_count(track.held));
         match newer {
             NONE => list.newest = older,
             _ => self.tracks[newer as usize].older = older,

@@ -4,7 +4,7 @@
 //! are counted by how much longer the list would have had to be.
 
 use super::segments::Segments;
-use super::track::{Key, ListId, Mask};
+use super::track::{Key, ListId, Mask, short_count};
 
 /// A list, and the ghosts beyond it, are each cut into this many bands.
 const BANDS: usize = 8;
@@ -126,7 +126,7 @@ impl Marginal {
         let fallen = &mut self.fallen[usize::from(ghost.sequential)];
         let weight = self.ghost_sampling;
         let beyond_pages = fallen.segments.depth(ghost.stamp, fallen.clock) * weight;
-        fallen.segments.remove(ghost.stamp, (ghost.pages & pages).count_ones());
+        fallen.segments.remove(ghost.stamp, short_count(ghost.pages & pages));
         ghost.pages &= !pages;
         let list = if ghost.sequential { ListId::Sequential } else { ListId::Random };
         (beyond_pages < self.capacity_pages).then_some(Return { list, beyond_pages, weight })
@@ -138,9 +138,9 @@ impl Marginal {
         let sequential = list == ListId::Sequential;
         let fallen = &mut self.fallen[usize::from(sequential)];
         let stamp = fallen.clock;
-        fallen.clock = stamp.wrapping_add(pages.count_ones());
+        fallen.clock = stamp.wrapping_add(short_count(pages));
         let reach = self.capacity_pages / self.ghost_sampling;
-        fallen.segments.push_endless(stamp, pages.count_ones(), reach);
+        fallen.segments.push_endless(stamp, short_count(pages), reach);
         let staleness = |ghost: &&mut Ghost| match ghost.pages {
             0 => u32::MAX,
             _ => self.fallen[usize::from(ghost.sequential)].clock.wrapping_sub(ghost.stamp),

@@ -8,9 +8,9 @@ use super::track::{Index, Key, NONE, place};
 use super::{Shard, Slot};
 
 impl Shard {
-    /// Readies the processor for reads that begin at these pages.
+    /// Readies the processor for requests that begin at these pages.
     #[inline]
-    pub fn prefetch_reads(&self, starts: &[(Slot, u64)]) {
+    pub fn prefetch(&self, starts: &[(Slot, u64)]) {
         for step in Step::ALL {
             for &(volume, page) in starts {
                 let key = Key::of(volume, page);
@@ -23,6 +23,12 @@ impl Shard {
                 }
             }
         }
+    }
+
+    /// Asks for the track of `page` alone, so that a later [`Self::prefetch`] need not wait for it.
+    #[inline]
+    pub fn prefetch_track(&self, volume: Slot, page: u64) {
+        self.directory.prefetch(Key::of(volume, page), Step::Track);
     }
 
     /// Readies it for evicting the tail of a list, if it has one.

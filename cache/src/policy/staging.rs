@@ -46,7 +46,9 @@ impl Shard {
             }
         }
         habits.offered(read.pages.start, before, after);
-        self.stage_beside(read.volume, staged.clone());
+        if staged != read.pages {
+            self.stage_beside(read.volume, staged.clone());
+        }
         staged
     }
 

@@ -65,7 +65,20 @@ pub fn place(page: u64) -> usize {
 
 /// How many pages `mask` has.
 pub fn count(mask: Mask) -> u64 {
-    mask.count_ones().into()
+    short_count(mask).into()
+}
+
+/// The same, by a table: a build for any x86-64 has no instruction that counts bits.
+pub fn short_count(mask: Mask) -> u32 {
+    static COUNTS: [u8; 256] = {
+        let (mut counts, mut mask) = ([0; 256], 1);
+        while mask < counts.len() {
+            counts[mask] = counts[mask / 2] + (mask % 2 == 1) as u8;
+            mask += 1;
+        }
+        counts
+    };
+    COUNTS[usize::from(mask)].into()
 }
 
 /// The tracks that `pages` touches, each with its part of them.
@@ -229,6 +242,11 @@ mod tests {
         assert_eq!(parts.iter().map(|part| part.1).collect::<Vec<_>>(), [0xc0, 0xff, 0x07]);
         assert_eq!((parts[2].0.volume(), parts[2].0.first_page()), (Slot(3), 16));
         assert_eq!(spans(parts[1].0, 0b1100_1101).collect::<Vec<_>>(), [8..9, 10..12, 14..16]);
+    }
+
+    #[test]
+    fn every_mask_is_counted() {
+        (0..=Mask::MAX).for_each(|mask| assert_eq!(short_count(mask), mask.count_ones()));
     }
 
     #[test]

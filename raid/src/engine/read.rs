@@ -30,6 +30,36 @@ impl Engine {
     /// shows that afterwards, and those pages are read again with the lock.
     pub(crate) async fn read(&self, first: Address, count: usize) -> BlockResult<Pages> {
         self.members.check_running()?;
+        let pages = match self.read_plainly(first, count).await? {
+            Some(pages) => pages,
+            // Boxed, so that a plain read's future stays small.
+            None => Box::pin(self.gather(first, count)).await?,
+        };
+        if pages.iter().enumerate().any(|(nth, page)| self.poison.is_in(page, first + nth)) {
+            return Err(BlockError::Medium);
+        }
+        Ok(pages)
+    }
+
+    /// The usual small read: of one chunk, with nothing dirty over it, and right the first time.
+    async fn read_plainly(&self, first: Address, count: usize) -> BlockResult<Option<Pages>> {
+        let (stripe, nth) = self.geometry.stripe_of(first);
+        let (row, column) = self.geometry.cell_of(nth);
+        let is_plain =
+            row + count <= self.geometry.chunk_pages && self.dirty.borrow().of(stripe).is_empty();
+        let Some(slot) = self.tables.mapping(stripe).slot().filter(|_| is_plain) else {
+            return Ok(None);
+        };
+        let read = self.members.read(self.tables.layout.locate(slot, row, column), count);
+        let checksums = self.checksums.get(&self.members, self.geometry.extent_of(stripe)).await?;
+        checksums.prefetch(first);
+        Ok(read.await?.filter(|pages| {
+            (nth..).zip(pages).all(|(nth, page)| self.is_right(&checksums, stripe, slot, nth, page))
+        }))
+    }
+
+    /// Any read: from dirty data, from several members, or through parity.
+    async fn gather(&self, first: Address, count: usize) -> BlockResult<Pages> {
         let (first_stripe, skipped) = self.geometry.stripe_of(first);
         let stripe_pages = self.geometry.stripe_pages();
         // Each stripe, which of its pages are wanted, and where the first of those goes.
@@ -82,7 +112,7 @@ impl Engine {
                 {
                     if page.is_none() {
                         *page = self.current(stripe, nth, || {
-                            self.verified(&checksums, stripe, slot, nth, stored)
+                            self.is_right(&checksums, stripe, slot, nth, &stored).then_some(stored)
                         });
                     }
                 }
@@ -91,12 +121,7 @@ impl Engine {
                 Box::pin(self.read_the_rest(&checksums, pieces, &mut pages)).await?;
             }
         }
-        let pages: Pages =
-            pages.into_iter().map(|page| page.expect("one way or the other read it")).collect();
-        if pages.iter().enumerate().any(|(nth, page)| self.poison.is_in(page, first + nth)) {
-            return Err(BlockError::Medium);
-        }
-        Ok(pages)
+        Ok(pages.into_iter().map(|page| page.expect("one way or the other read it")).collect())
     }
 
     /// A page as hosts see it: what is dirty, over what is `stored` if that is needed.
@@ -122,17 +147,17 @@ impl Engine {
         }
     }
 
-    fn verified(
+    /// Whether `page`, which was read from `slot`, is what the stripe holds there now.
+    fn is_right(
         &self,
         checksums: &Checksums,
         stripe: Stripe,
         slot: Slot,
         nth: usize,
-        page: Page,
-    ) -> Option<Page> {
-        let is_right = self.tables.mapping(stripe) == Mapping::At(slot)
-            && checksums.expects(self.geometry.start_of(stripe) + nth, Checksum::of(&page));
-        is_right.then_some(page)
+        page: &Page,
+    ) -> bool {
+        self.tables.mapping(stripe) == Mapping::At(slot)
+            && checksums.expects(self.geometry.start_of(stripe) + nth, Checksum::of(page))
     }
 
     async fn read_the_rest(

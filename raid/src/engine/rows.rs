@@ -190,14 +190,18 @@ impl<'a> Rows<'a> {
     pub(super) fn write(&self, chosen: impl Fn(usize, usize) -> bool) -> Writes {
         let mut writes = Writes::default();
         for (column, rows) in self.runs(chosen) {
-            let pages: Pages = rows
-                .clone()
-                .map(|row| self.get(row, column).expect("a chosen cell is known").clone())
-                .collect();
+            let cell = |row| self.get(row, column).expect("a chosen cell is known");
+            let several: Pages;
+            let pages = if rows.len() == 1 {
+                std::slice::from_ref(cell(rows.start))
+            } else {
+                several = rows.clone().map(cell).cloned().collect();
+                &several
+            };
             self.engine.members.write(
                 &mut writes,
                 self.place(rows.start, column),
-                &pages,
+                pages,
                 Durability::Volatile,
             );
         }

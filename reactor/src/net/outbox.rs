@@ -112,6 +112,8 @@ impl Outbox {
         while !self.is_empty() {
             let mut slices = SmallVec::<[_; SLICES_PER_SEND]>::new();
             slices.extend(self.slices().take(SLICES_PER_SEND).map(IoSlice::new));
+            // The kernel copies one slice after another, and would wait for the start of each.
+            slices.iter().for_each(|slice| crate::prefetch(slice.as_ptr()));
             let sent = ready!(socket.poll_send(context, &slices))?;
             drop(slices);
             self.advance(sent);
