@@ -1,10 +1,17 @@
 //! CRC32C, by the fastest instructions that this processor has.
 
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+
 use crc_fast::{CrcAlgorithm, Digest};
 
 /// The CRC32C of `bytes`.
 #[inline]
 pub fn crc32c(bytes: &[u8]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(crc) = bytes.try_into().ok().and_then(avx2::crc32c) {
+        return crc;
+    }
     crc_fast::crc32_iscsi(bytes)
 }
 
