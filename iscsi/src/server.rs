@@ -7,8 +7,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use remora_reactor::net::{Inbox, Listener, REPLIES_PER_PACKET, Socket};
-use remora_reactor::{self as reactor, ReactorId, Sleep};
+use remora_reactor::net::{Inbox, Listener, Socket, replies_per_send};
+use remora_reactor::{self as reactor, PAGE_BYTES, ReactorId, Sleep};
 
 use crate::registry::Registry;
 use crate::{Connection, limits};
@@ -17,8 +17,8 @@ use crate::{Connection, limits};
 const INBOX_BYTES: usize = 2 * (limits::SEGMENT_BYTES as usize + 2048);
 /// How often a connection looks at its deadlines.
 const TICK: Duration = Duration::from_secs(3);
-/// Replies leave after this many requests, so that the host works on them while we do the rest.
-const PDUS_PER_SEND: usize = REPLIES_PER_PACKET;
+/// Replies leave after this many requests, which suits the depth that Linux's initiator has.
+const PDUS_PER_SEND: usize = replies_per_send(32, PAGE_BYTES);
 /// How many such batches a connection gets before the reactor's other tasks have their turn.
 const SENDS_PER_TURN: usize = 8;
 /// How long a host gets to read our last words before the socket is closed under it.

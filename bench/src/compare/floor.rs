@@ -12,6 +12,7 @@ use remora_nvme_spec::tcp::{Transfer, flag, kind};
 use remora_nvme_spec::{Command, Completion, opcode};
 use remora_nvmf::host::RawQueue;
 use remora_nvmf::pdu::{Decoder, Event, Framing};
+use remora_reactor::net::replies_per_send;
 use zerocopy::IntoBytes;
 
 use super::rows::VOLUME_BYTES;
@@ -59,7 +60,7 @@ struct Reply {
 
 fn converse(stream: TcpStream, volume: &[u8]) -> Result<()> {
     let (mut wire, mut decoder) = (Wire::new(stream)?, Decoder::default());
-    let (mut replies, mut arriving, mut batch) = (Vec::new(), None, 1);
+    let (mut replies, mut arriving, mut depth) = (Vec::<Reply>::new(), None, 0);
     loop {
         wire.receive(|input, _| {
             while let Some(event) = decoder.next(input)? {
@@ -71,8 +72,8 @@ fn converse(stream: TcpStream, volume: &[u8]) -> Result<()> {
             }
             Ok(())
         })?;
-        // Half of the client's depth leaves at a time, so that it works while the rest is sent.
-        batch = batch.max(replies.len().div_ceil(2));
+        depth = depth.max(replies.len());
+        let batch = replies_per_send(depth, replies.last().map_or(0, |it| it.data.len() as u64));
         replies.chunks(batch).try_for_each(|replies| send(wire.stream(), replies, volume))?;
         replies.clear();
     }
@@ -101,6 +102,7 @@ fn answer(command: Command) -> Result<Reply> {
 fn send(mut stream: &TcpStream, replies: &[Reply], volume: &[u8]) -> Result<()> {
     let pieces = replies.iter().flat_map(|reply| [&reply.header[..], &volume[reply.data.clone()]]);
     let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();
+    slices.iter().for_each(|slice| remora_reactor::prefetch(slice.as_ptr()));
     let mut unsent = &mut slices[..];
     while !unsent.is_empty() {
         let count = unless_waiting(stream.write_vectored(unsent))?.unwrap_or(0);

@@ -61,7 +61,7 @@ impl Connection {
             }
             plan => plan,
         };
-        self.pace.note_reply(if flow == Flow::ToHost { range.length } else { 0 });
+        self.pace.read_bytes = if flow == Flow::ToHost { range.length } else { 0 };
         let pages = if flow == Flow::None { 0 } else { range.page_count() };
         let key = self.slots.insert(Slot {
             id: command.id.get(),
