@@ -57,8 +57,8 @@ fn replies_leave_in_halves_of_the_hosts_depth() {
         sends.iter().map(|bytes| bytes / (24 + 4096 + 24)).collect::<Vec<_>>()
     };
     replies_per_send(32);
-    assert_eq!(replies_per_send(32), [16, 16]);
-    assert_eq!(replies_per_send(16), [16]);
+    assert_eq!(replies_per_send(32), [15, 15, 2], "a sixteenth would overflow the packet");
+    assert_eq!(replies_per_send(15), [15]);
     assert_eq!(replies_per_send(1), [1]);
     rig.wait(3);
     replies_per_send(8);
