@@ -18,6 +18,8 @@ trap 'systemctl --no-pager status remora; tail -n 30 "$OUT/systemd.log" /run/rem
 
 # The guest has no boot to wait for, and no journal.
 for unit in sysinit basic network-online; do printf '[Unit]\n' >/etc/systemd/system/$unit.target; done
+# PrivateTmp would pull in this step of a boot, which empties /tmp, and the checkout may be there.
+ln -s /dev/null /etc/systemd/system/systemd-tmpfiles-setup.service
 mkdir -p /etc/systemd/system/remora.service.d
 printf '[Service]\nStandardOutput=append:/run/remora.log\n' >/etc/systemd/system/remora.service.d/log.conf
 
