@@ -41,11 +41,11 @@ def node(volume_mib: int = 256, cache_mib: int = 16, in_memory: bool = True) -> 
                 appliance.kill()
 
 
-def load(target: str, *flags: object, seconds: float = 1) -> Any:
+def load(target: str, *flags: object, seconds: float = 1, warm_up_seconds: float = 0.3) -> Any:
     """One measurement by `remora-bench run`."""
     cores = [] if target.startswith("local") else ["--cores", CLIENT_CORE]
     command = [binary("remora-bench"), "run", target, *cores, "--duration", f"{seconds}s"]
-    done = run([*command, "--warm-up", "300ms", "--allow-writes", "--json", *flags])
+    done = run([*command, "--warm-up", f"{warm_up_seconds}s", "--allow-writes", "--json", *flags])
     return json.loads(done.stdout)["runs"][0]["measurements"][0]
 
 
@@ -94,6 +94,11 @@ def files() -> None:
     def in_process() -> float:
         return float(load("local:stack", "--config", inner.config_path, "--fill")["iops"])
 
+    def write_microseconds(target: str, *flags: object) -> float:
+        # The warm-up fills the room for dirty pages, so that each write pays for a destage.
+        writes = load(target, *flags, "--read-percent", 0, "--depth", 1, warm_up_seconds=1.5)
+        return 1e6 / float(writes["iops"])
+
     with ExitStack() as stack:
         appliance, inner, scratch = (stack.enter_context(node(256, 1, False)) for _ in range(3))
         for drive in appliance.drives + inner.drives + scratch.drives[:2]:
@@ -117,7 +122,10 @@ def files() -> None:
             "Microseconds for a durable write, on average",
             {
                 "fio, two at once": lambda: 2e6 / fio(scratch.drives[:2], *pair)["write"]["iops"],
-                "Remora": lambda: 1e6 / load(url, "--read-percent", 0, "--depth", 1)["iops"],
+                "Remora, in-process": lambda: write_microseconds(
+                    "local:stack", "--config", inner.config_path
+                ),
+                "Remora, over NVMe/TCP": lambda: write_microseconds(url),
             },
         )
 

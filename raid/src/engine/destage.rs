@@ -21,6 +21,9 @@ use crate::table::Checksums;
 use crate::units::{Position, Slot, Stripe};
 
 const MAX_DESTAGES: usize = 64;
+/// Destaged together, so that their rows share a journal record even when writes come one by one.
+/// More would save little, and lengthen the wait of the host's write that comes next.
+const BATCH_PAGES: usize = 8;
 
 /// What changes in one row, and the two sets of old pages from which its new parity can be made.
 #[derive(Clone, Copy, Default)]
@@ -44,33 +47,48 @@ impl RowPlan {
 
 impl Engine {
     pub(super) async fn destage_for_ever(self: Rc<Self>) {
+        let low_water = self.high_water() - BATCH_PAGES.min(self.high_water() / 4);
         while self.members.check_running().is_ok() {
-            let Some(stripe) = self.next_to_destage() else {
-                self.destage_wanted.listen().await;
-                continue;
-            };
-            self.dirty.borrow_mut().begin_destage();
-            let engine = self.clone();
-            let destage = async move {
-                match engine.destage(stripe).await {
-                    Ok(()) => {
-                        engine.dirty.borrow_mut().end_destage(stripe);
-                        engine.made_progress();
-                    }
-                    Err(error) => engine.give_up(error),
+            if self.is_destage_due() {
+                while let Some(stripe) = self.next_to_destage(low_water) {
+                    self.begin_destage(stripe);
                 }
-            };
-            reactor::spawn(destage).detach();
+            }
+            self.destage_wanted.listen().await;
         }
     }
 
-    pub(super) fn next_to_destage(&self) -> Option<Stripe> {
+    pub(super) fn is_destage_due(&self) -> bool {
+        self.next_to_destage(self.high_water()).is_some()
+    }
+
+    /// With more dirty pages than this waiting, destaging begins.
+    fn high_water(&self) -> usize {
+        self.admission.dirty_limit / 2
+    }
+
+    /// The oldest stripe, if the journal needs it gone or more than `kept_pages` are waiting.
+    fn next_to_destage(&self, kept_pages: usize) -> Option<Stripe> {
         let dirty = self.dirty.borrow();
         let (oldest, stripe) = dirty.next()?;
         let most = (MAX_DIRTY_PAGES / 2 / self.geometry.stripe_pages()).min(MAX_DESTAGES);
-        let is_due = oldest < self.destage_before.get()
-            || dirty.waiting_pages() > self.admission.dirty_limit / 2;
+        let is_due = oldest < self.destage_before.get() || dirty.waiting_pages() > kept_pages;
         (is_due && dirty.destages_under_way() < most).then_some(stripe)
+    }
+
+    fn begin_destage(self: &Rc<Self>, stripe: Stripe) {
+        self.dirty.borrow_mut().begin_destage();
+        let engine = self.clone();
+        let destage = async move {
+            match engine.destage(stripe).await {
+                Ok(()) => {
+                    engine.dirty.borrow_mut().end_destage(stripe);
+                    engine.made_progress();
+                }
+                Err(error) => engine.give_up(error),
+            }
+        };
+        reactor::spawn(destage).detach();
     }
 
     async fn destage(&self, stripe: Stripe) -> BlockResult<()> {

@@ -164,7 +164,7 @@ impl Engine {
 
     fn made_progress(&self) {
         self.progress.notify();
-        if self.next_to_destage().is_some() {
+        if self.is_destage_due() {
             self.destage_wanted.notify();
         }
         let lane_is_filling =

@@ -79,6 +79,7 @@ fn sequential_pages_read_no_data() {
 /// Drive commands for each random 4 KiB write, to one stripe in each of `extents` extents or to all
 /// of their stripes.
 fn random_write_cost(
+    depth: usize,
     drive_bytes: u64,
     extents: u64,
     stripes_per_extent: u64,
@@ -110,18 +111,26 @@ fn random_write_cost(
             let stripe = stripe(disk, random.u64(..extents * stripes_per_extent));
             page(random.u64(stripe.pages()))
         };
-        cost(rig, |counts| counts.operations(), WRITES, write_all(node, disk, 32, WRITES, pick))
+        cost(rig, |counts| counts.operations(), WRITES, write_all(node, disk, depth, WRITES, pick))
             .await
     })
 }
 
 #[test]
 fn a_random_write_costs_five_commands_or_at_worst_eight() {
-    let usual = random_write_cost(100 << 30, 1000, 31, None);
+    let usual = random_write_cost(32, 100 << 30, 1000, 31, None);
     // Nearly every write has a page of checksums to itself, which has to be read first.
-    let worst = random_write_cost(1 << 40, 40_000, 1, Some(16 << 20));
+    let worst = random_write_cost(32, 1 << 40, 40_000, 1, Some(16 << 20));
     println!("random 4 KiB writes at depth 32: {usual:.2} commands, and at worst {worst:.2}");
     assert!(usual <= 5.0 && (6.0..=8.0).contains(&worst), "{usual} and {worst}");
+}
+
+#[test]
+fn writes_that_come_one_by_one_are_destaged_together() {
+    let commands = random_write_cost(1, 100 << 30, 1000, 31, None);
+    println!("random 4 KiB writes at depth 1: {commands:.2} commands");
+    // Two to the journal, two reads and two overwrites are the least. Destaged singly, it is eight.
+    assert!((6.0..7.5).contains(&commands), "{commands}");
 }
 
 #[test]
