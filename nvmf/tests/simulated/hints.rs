@@ -58,6 +58,7 @@ fn replies_leave_in_halves_of_the_hosts_depth() {
     };
     replies_per_send(32);
     assert_eq!(replies_per_send(32), [15, 15, 2], "a sixteenth would overflow the packet");
+    assert_eq!(replies_per_send(16), [15, 1]);
     assert_eq!(replies_per_send(15), [15]);
     assert_eq!(replies_per_send(1), [1]);
     rig.wait(3);
