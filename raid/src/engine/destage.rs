@@ -22,7 +22,7 @@ use crate::units::{Position, Slot, Stripe};
 
 const MAX_DESTAGES: usize = 64;
 /// Destaged together, so that their rows share a journal record even when writes come one by one.
-/// More would save little, and lengthen the wait of the host's write that comes next.
+/// More would lower the mean wait further, but raise the tail: the next write waits behind them.
 const BATCH_PAGES: usize = 8;
 
 /// What changes in one row, and the two sets of old pages from which its new parity can be made.
