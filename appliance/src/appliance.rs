@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use remora_drives::SystemOpener;
+use remora_loop::{self as reactor, Handle, Idle, ReactorId, Runtime, Stopped};
 use remora_raid::Options;
-use remora_reactor::{self as reactor, Handle, Idle, ReactorId, Runtime, Stopped};
 
 use crate::config::{self, Config};
 use crate::control::requests::Accepted;

@@ -72,8 +72,8 @@ pub(crate) fn failed_to<E: Display>(step: impl Display) -> impl FnOnce(E) -> Err
     move |error| Code::Failed.because(format!("cannot {step}: {error}"))
 }
 
-impl From<remora_reactor::Stopped> for Error {
-    fn from(_: remora_reactor::Stopped) -> Self {
+impl From<remora_loop::Stopped> for Error {
+    fn from(_: remora_loop::Stopped) -> Self {
         Code::Unavailable.because("the appliance is stopping")
     }
 }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use remora_drives::{Drive, OpenError, Opener, SystemOpener, foreign_content};
+use remora_loop::{self as reactor, LocalFuture};
+use remora_pages::PAGE_BYTES;
 use remora_raid::{ArrayError, Inspection};
-use remora_reactor::{self as reactor, LocalFuture, PAGE_BYTES};
 use serde::Serialize;
 
 use crate::appliance::with_drives;

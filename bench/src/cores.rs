@@ -1,7 +1,7 @@
 //! Which cores the load's threads run on.
 
 use anyhow::{Context, Result, ensure};
-use remora_reactor::allowed_cores;
+use remora_loop::allowed_cores;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 #[derive(Clone, Debug)]

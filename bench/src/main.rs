@@ -53,7 +53,7 @@ impl Command {
         if !matches!(self, Self::Child(_)) {
             terminal::catch_interrupts()?;
             // Before any thread is pinned, so that it is the whole set that is remembered.
-            remora_reactor::allowed_cores();
+            remora_loop::allowed_cores();
         }
         match self {
             Self::Run(arguments) => arguments.execute(),

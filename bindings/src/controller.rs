@@ -75,7 +75,7 @@ impl Controller {
         };
         // With no SGLs there are PRP lists, which only the size limits.
         let segments = if segments == 0 { usize::MAX } else { segments.into() };
-        (bytes as usize / remora_reactor::PAGE_SIZE).min(segments)
+        (bytes as usize / remora_pages::PAGE_SIZE).min(segments)
     }
 
     /// How many queue pairs the controller granted.

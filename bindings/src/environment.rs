@@ -37,7 +37,7 @@ impl Environment {
     /// Lets local devices reach every page that the arena has now. Returns the address of its end.
     pub fn register_pages(&self) -> Result<usize, Error> {
         let mut end = self.registered_end.lock().unwrap_or_else(PoisonError::into_inner);
-        let arena = remora_reactor::page::committed();
+        let arena = remora_pages::page::committed();
         let start = arena.start.max(*end);
         if start < arena.end {
             let address = std::ptr::with_exposed_provenance_mut(start);

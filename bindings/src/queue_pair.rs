@@ -5,7 +5,7 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
 use remora_nvme_spec::{Command, DatasetRange, Status, opcode::io};
-use remora_reactor::{PAGE_SIZE, PageMut, Pages};
+use remora_pages::{PAGE_SIZE, PageMut, Pages};
 use smallvec::SmallVec;
 
 use crate::attachment::Attachment;

@@ -8,12 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use remora_cache::{Cache, Config, Policy};
-use remora_reactor::block::{
+use remora_block::{
     Allocation, BlockError, Blocks, ByteRange, Export, Operation, Request, Retention, Store,
     Volume, VolumeId,
 };
-use remora_reactor::{LocalFuture, PAGE_BYTES, PAGE_SIZE, PageMut, Pages, Simulation, page};
+use remora_cache::{Cache, Config, Policy};
+use remora_loop::{LocalFuture, Simulation};
+use remora_pages::{PAGE_BYTES, PAGE_SIZE, PageMut, Pages, page};
 
 const ROUNDS: usize = 9;
 const HITS: u32 = 1 << 20;

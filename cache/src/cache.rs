@@ -6,12 +6,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::block::{
+use remora_block::{
     BlockError, BlockQueue, Blocks, ByteRange, Export, Operation, Request, Volume, VolumeCounters,
     VolumeId,
 };
-use remora_reactor::sync::Listener;
-use remora_reactor::{self as reactor, LocalFuture, PerReactor, Poller, ReactorId, ring};
+use remora_loop::sync::Listener;
+use remora_loop::{self as reactor, LocalFuture, PerReactor, Poller, ReactorId, ring};
 
 use crate::config::Config;
 use crate::latency::VolumeStatistics;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use serde::{Deserialize, Serialize};
 
 /// How a cache is built.

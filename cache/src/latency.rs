@@ -3,7 +3,7 @@
 use std::ops::AddAssign;
 use std::time::Duration;
 
-use remora_reactor::block::VolumeCounters;
+use remora_block::VolumeCounters;
 
 const BOUNDS: usize = 26;
 

@@ -1,5 +1,5 @@
-//! Remora's cache: the [`Blocks`](remora_reactor::block::Blocks) that protocols see, on top of
-//! the [`Store`](remora_reactor::block::Store)s that arrays export.
+//! Remora's cache: the [`Blocks`](remora_block::Blocks) that protocols see, on top of
+//! the [`Store`](remora_block::Store)s that arrays export.
 //!
 //! Each reactor has a router, which cuts its connections' requests at extent borders, sends each
 //! piece to its owner, and serves the pieces of its own extents from its shard. A shard's policy is
@@ -7,8 +7,8 @@
 //!
 //! ```
 //! use remora_cache::{Cache, Config, Policy};
-//! use remora_reactor::block::Blocks;
-//! use remora_reactor::Simulation;
+//! use remora_block::Blocks;
+//! use remora_loop::Simulation;
 //!
 //! Simulation::new(2, 7).block_on(async {
 //!     let cache = Cache::start(Config::new(1 << 20, Policy::Sarc)).await;

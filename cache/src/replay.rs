@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::block::{ByteRange, Retention, Volume, VolumeId};
-use remora_reactor::{PAGE_BYTES, ReactorId};
+use remora_block::{ByteRange, Retention, Volume, VolumeId};
+use remora_loop::ReactorId;
+use remora_pages::PAGE_BYTES;
 use uuid::Uuid;
 
 use crate::config::Config;
@@ -43,7 +44,7 @@ impl Default for Layout {
 ///
 /// ```
 /// use remora_cache::{Config, Layout, Policy, Replay};
-/// use remora_reactor::block::ByteRange;
+/// use remora_block::ByteRange;
 ///
 /// let mut replay = Replay::new(Config::new(16 << 20, Policy::Sarc), Layout::default());
 /// for request in 0..1000 {

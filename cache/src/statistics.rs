@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use serde::{Deserialize, Serialize};
 
 /// Adds the named fields of one value to those of another.

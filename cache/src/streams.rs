@@ -3,7 +3,7 @@
 //! A stream has no record of its own. Its [`Run`] is kept in the track that it read last, and in
 //! those read ahead for it, so any number of streams cost no memory.
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 
 use crate::contents::Contents;
 use crate::contents::outbox::{Handover, ShardMessage};

@@ -1,6 +1,6 @@
 //! Recognises what other software keeps on a drive, so that it is not formatted by mistake.
 
-use remora_reactor::PAGE_SIZE;
+use remora_pages::PAGE_SIZE;
 
 use crate::{DriveError, DriveInfo, Queue};
 

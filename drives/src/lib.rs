@@ -5,7 +5,8 @@
 //!
 //! ```
 //! use remora_drives::{Durability, Opener, sim::SimDrives};
-//! use remora_reactor::{PageMut, Simulation};
+//! use remora_pages::PageMut;
+//! use remora_loop::Simulation;
 //!
 //! let drives = SimDrives::new(1);
 //! drives.add("d0", 1024, 512);
@@ -46,7 +47,7 @@ pub use health::Health;
 pub use nvme::wait_until_closed;
 pub use opener::SystemOpener;
 pub use queue::{Durability, Io, Queue};
-use remora_reactor::LocalFuture;
+use remora_loop::LocalFuture;
 
 /// Finds drives by name.
 pub trait Opener {

@@ -8,8 +8,9 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
+use remora_loop as reactor;
+use remora_loop::sync::Event;
+use remora_pages::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
 
 use crate::claim::{Claim, Holder};
 use crate::error::Problem;
@@ -155,7 +156,7 @@ impl Reader {
                     copies.push_back(copy);
                 }
             }
-            addresses.drain(..).take(PREFETCHED).for_each(reactor::prefetch);
+            addresses.drain(..).take(PREFETCHED).for_each(remora_pages::prefetch);
             for Read { medium, pages, ticket } in reads.drain(..) {
                 let mut copy = || copies.pop_front().expect("one was taken for each page");
                 ticket.finish(Ok(pages.map(|page| medium.read(page, copy())).collect()));

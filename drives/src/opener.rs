@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use remora_reactor::LocalFuture;
+use remora_loop::LocalFuture;
 
 use crate::access::Access;
 use crate::error::Problem;
@@ -88,9 +88,9 @@ impl Opener for SystemOpener {
         Box::pin(async move {
             // Opening a stalled drive may never end. However often it is tried, it keeps one thread.
             while !lock(&opener.opening).insert(name.clone()) {
-                remora_reactor::sleep(BUSY_RETRY).await;
+                remora_loop::sleep(BUSY_RETRY).await;
             }
-            remora_reactor::unblock(move || {
+            remora_loop::unblock(move || {
                 let opened = opener.open_blocking(&name).map_err(|problem| problem.of(&name));
                 lock(&opener.opening).remove(&name);
                 opened.map(|drive| opener.access.enforce(drive))

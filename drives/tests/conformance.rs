@@ -13,7 +13,8 @@ use futures_util::future::join_all;
 use remora_drives::Durability::{Durable, Volatile};
 use remora_drives::sim::SimDrives;
 use remora_drives::{Drive, DriveError, Opener, Queue, SystemOpener};
-use remora_reactor::{self as reactor, Page, PageMut, ReactorId, Simulation};
+use remora_loop::{self as reactor, ReactorId, Simulation};
+use remora_pages::{Page, PageMut};
 
 const PAGES: u64 = 4096;
 

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use common::{Refusal, on_reactors, sparse_file};
 use remora_drives::Durability::Durable;
 use remora_drives::{DriveError, Opener, SystemOpener, foreign_content};
-use remora_reactor::{Page, PageMut, sleep};
+use remora_loop::sleep;
+use remora_pages::{Page, PageMut};
 
 const PAGES: u64 = 4099;
 
@@ -72,7 +73,7 @@ fn a_locked_file_is_waited_for_and_then_refused() {
         holder.lock().unwrap();
         assert!(opener.open("d.img").await.unwrap_err().is_busy());
 
-        let opening = remora_reactor::spawn(opener.open("d.img"));
+        let opening = remora_loop::spawn(opener.open("d.img"));
         sleep(Duration::from_millis(200)).await;
         holder.unlock().unwrap();
         let _drive = opening.await.unwrap();

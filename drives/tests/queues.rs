@@ -8,7 +8,8 @@ use remora_drives::DriveError::{Medium, TimedOut};
 use remora_drives::Durability::Volatile;
 use remora_drives::sim::{SimDrive, SimDrives};
 use remora_drives::{Drive, DriveError, Opener, Queue};
-use remora_reactor::{self as reactor, Page, ReactorId, Simulation, now, sleep};
+use remora_loop::{self as reactor, ReactorId, Simulation, now, sleep};
+use remora_pages::Page;
 
 const REACTORS: usize = 4;
 const SECOND: Duration = Duration::from_secs(1);

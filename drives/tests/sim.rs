@@ -6,7 +6,8 @@ use std::time::Duration;
 use remora_drives::Durability::{Durable, Volatile};
 use remora_drives::sim::{Fault, FaultRates, SimDrive, SimDrives};
 use remora_drives::{DriveError, Opener, Queue};
-use remora_reactor::{Page, PageMut, Simulation, now, sleep};
+use remora_loop::{Simulation, now, sleep};
+use remora_pages::{Page, PageMut};
 
 fn page(byte: u8) -> [Page; 1] {
     [PageMut::copy_of(&[byte; 4096]).freeze()]

@@ -11,7 +11,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use libloading::Library;
-use remora_reactor::{PAGE_SIZE, Page, PageMut, crc32c};
+use remora_pages::{PAGE_SIZE, Page, PageMut, crc32c};
 
 type XorGen = unsafe extern "C" fn(vectors: c_int, bytes: c_int, pages: *const *const u8) -> c_int;
 type Crc32Iscsi = unsafe extern "C" fn(data: *const u8, bytes: c_int, seed: u32) -> u32;

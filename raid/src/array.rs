@@ -3,10 +3,10 @@
 use std::num::NonZeroU64;
 use std::rc::Rc;
 
+use remora_block::Export;
 use remora_drives::Opener;
-use remora_reactor::block::Export;
-use remora_reactor::sync::Listener;
-use remora_reactor::{self as reactor, ReactorId};
+use remora_loop::sync::Listener;
+use remora_loop::{self as reactor, ReactorId};
 
 use crate::context::ArrayContext;
 use crate::error::ArrayError;

@@ -5,8 +5,9 @@ use std::num::NonZeroU64;
 use std::rc::Rc;
 
 use remora_drives::Opener;
-use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, PAGE_BYTES, PAGE_SIZE};
+use remora_loop as reactor;
+use remora_loop::sync::Event;
+use remora_pages::{PAGE_BYTES, PAGE_SIZE};
 
 use crate::assembly::{Obstacle, Prober};
 use crate::dimensions::{Dimensions, LEAST_CHECKSUM_BYTES, extra_checksum_bytes};

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use remora_drives::{Opener, foreign_content};
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use uuid::Uuid;
 
 use crate::dimensions::Dimensions;

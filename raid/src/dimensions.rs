@@ -1,6 +1,6 @@
 //! How large an array is, on its drives and in memory.
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use serde::{Deserialize, Serialize};
 
 use crate::layout::{Geometry, Layout};

@@ -1,7 +1,7 @@
 //! Why an array could not do what it was asked.
 
+use remora_block::BlockError;
 use remora_drives::{DriveError, OpenError};
-use remora_reactor::block::BlockError;
 
 use crate::format::FORMAT_VERSION;
 

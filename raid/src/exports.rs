@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use remora_reactor::PerReactor;
-use remora_reactor::block::{Export, Store, Volume, VolumeId};
+use remora_block::{Export, Store, Volume, VolumeId};
+use remora_loop::PerReactor;
 
 use crate::label::VolumeRecord;
 use crate::layout::Geometry;

@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 
 use multiversion::multiversion;
-use remora_reactor::block::SECTOR_SIZE;
-use remora_reactor::{PAGE_SIZE, Page, PageMut, crc32c};
+use remora_block::SECTOR_SIZE;
+use remora_pages::{PAGE_SIZE, Page, PageMut, crc32c};
 use uuid::Uuid;
 
 use crate::units::Address;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::{Allocation, ByteRange};
+use remora_block::{Allocation, ByteRange};
+use remora_pages::PAGE_BYTES;
 use serde::{Deserialize, Serialize};
 
 use crate::error::ArrayError;

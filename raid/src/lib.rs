@@ -9,7 +9,9 @@
 //! use std::rc::Rc;
 //! use remora_drives::sim::SimDrives;
 //! use remora_raid::{Array, ArraySpec, Options};
-//! use remora_reactor::{PageMut, Simulation, block::ByteRange};
+//! use remora_block::ByteRange;
+//! use remora_pages::PageMut;
+//! use remora_loop::Simulation;
 //!
 //! let drives = SimDrives::new(1);
 //! let names = ["a", "b", "c"].map(String::from).to_vec();
@@ -83,7 +85,7 @@ pub use status::{
 };
 
 /// The pages that one array holds at most on `reactors` reactors, for
-/// [`reserve`](remora_reactor::page::reserve): its dirty pages, as many again for destaging and
+/// [`reserve`](remora_pages::page::reserve): its dirty pages, as many again for destaging and
 /// sweeps, and half as many for reads that go through parity.
 pub fn pages_needed(reactors: usize) -> usize {
     reactors * engine::MAX_DIRTY_PAGES * 5 / 2

@@ -6,9 +6,10 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
+use remora_block::BlockError;
 use remora_drives::{Drive, DriveError, Durability, Io, Queue};
-use remora_reactor::block::BlockError;
-use remora_reactor::{LocalFuture, Page, Pages};
+use remora_loop::LocalFuture;
+use remora_pages::{Page, Pages};
 use smallvec::SmallVec;
 use uuid::Uuid;
 

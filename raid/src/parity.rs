@@ -3,7 +3,7 @@
 //! NEON needs no variant: every 64-bit ARM processor has it, so the portable code uses it.
 
 use multiversion::multiversion;
-use remora_reactor::{PAGE_SIZE, Page, PageMut};
+use remora_pages::{PAGE_SIZE, Page, PageMut};
 use smallvec::SmallVec;
 
 type Bytes = [u8; PAGE_SIZE];

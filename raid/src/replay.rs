@@ -20,7 +20,7 @@ use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use remora_drives::Durability;
-use remora_reactor::Page;
+use remora_pages::Page;
 
 use crate::engine::Engine;
 use crate::error::BlockResult;

@@ -4,9 +4,9 @@
 
 use std::ops::Range;
 
+use remora_block::BlockError;
 use remora_drives::Durability;
-use remora_reactor::block::BlockError;
-use remora_reactor::{Page, Pages};
+use remora_pages::{Page, Pages};
 use smallvec::{SmallVec, smallvec};
 
 use crate::error::BlockResult;

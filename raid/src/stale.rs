@@ -4,7 +4,7 @@
 //! is blamed for nothing, and whatever it cannot give is simply missing.
 
 use remora_drives::{DriveError, Queue};
-use remora_reactor::Page;
+use remora_pages::Page;
 use smallvec::{SmallVec, smallvec};
 
 /// Pages that follow each other on a drive, with those that could not be read left out.

@@ -3,7 +3,7 @@
 use std::ops::Add;
 
 use remora_drives::{Drive, Health, QueueCounters};
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 

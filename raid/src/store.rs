@@ -6,9 +6,10 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::block::{Allocation, BlockError, ByteRange, Store};
-use remora_reactor::sync::Event;
-use remora_reactor::{LocalFuture, Pages, PerReactor};
+use remora_block::{Allocation, BlockError, ByteRange, Store};
+use remora_loop::sync::Event;
+use remora_loop::{LocalFuture, PerReactor};
+use remora_pages::Pages;
 use uuid::Uuid;
 
 use crate::engine::Engine;

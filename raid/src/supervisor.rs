@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::future::or;
-use remora_reactor::sync::oneshot;
-use remora_reactor::{self as reactor, Task};
+use remora_loop::sync::oneshot;
+use remora_loop::{self as reactor, Task};
 
 use crate::assembly::{Assembly, DriveSet};
 use crate::context::ArrayContext;

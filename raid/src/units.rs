@@ -2,8 +2,8 @@
 
 use std::ops::{Add, Range, Sub};
 
-use remora_reactor::block::SECTOR_SIZE;
-use remora_reactor::{PAGE_SIZE, Page};
+use remora_block::SECTOR_SIZE;
+use remora_pages::{PAGE_SIZE, Page};
 use serde::{Deserialize, Serialize};
 
 /// A hash map that behaves the same in every run, as the simulator needs.

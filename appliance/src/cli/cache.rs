@@ -1,7 +1,7 @@
 //! `remora workload` and `remora hint`.
 
 use remora_cache::{Statistics, Workload};
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 
 use super::output::{Output, percent, table};
 use super::volumes;

@@ -53,7 +53,7 @@ impl Config {
 
     fn check_reactors(&self) -> Checked {
         if let Some(cores) = &self.reactors.cores {
-            let allowed = remora_reactor::allowed_cores();
+            let allowed = remora_loop::allowed_cores();
             if let Some(core) = cores.iter().find(|core| !allowed.contains(core)) {
                 return Err(core.mistake(format!(
                     "core {} is not available to this process: choose from {allowed:?}",
@@ -126,8 +126,8 @@ fn check_array(array: &Array) -> Checked {
 
 /// A volume's size, rounded up to whole pages.
 pub fn volume_bytes(size: Size) -> Result<u64, String> {
-    match size.0.checked_next_multiple_of(remora_reactor::PAGE_BYTES) {
-        Some(bytes) if size.0 >= remora_reactor::PAGE_BYTES => Ok(bytes),
+    match size.0.checked_next_multiple_of(remora_pages::PAGE_BYTES) {
+        Some(bytes) if size.0 >= remora_pages::PAGE_BYTES => Ok(bytes),
         _ => Err(format!("a volume cannot be {size}: give a unit, as in 100GiB")),
     }
 }

@@ -272,7 +272,7 @@ impl Array {
 
 /// Half of the allowed cores, and at most 8. They are the last, since Linux is busiest on the first.
 pub(crate) fn default_cores() -> Vec<usize> {
-    let mut cores = remora_reactor::allowed_cores();
+    let mut cores = remora_loop::allowed_cores();
     cores.split_off(cores.len().saturating_sub((cores.len() / 2).clamp(1, 8)))
 }
 

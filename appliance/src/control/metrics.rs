@@ -4,8 +4,8 @@ use std::fmt::{Display, Write};
 use std::time::Duration;
 
 use remora_drives::LATENCY_BOUNDS;
+use remora_pages::PAGE_BYTES;
 use remora_raid::{ArrayState, ArrayStatus, DriveState, DriveStatus, Progress};
-use remora_reactor::PAGE_BYTES;
 
 use crate::status::{CacheStatus, Latency, Status, VolumeStatus, word};
 

@@ -3,8 +3,8 @@
 use std::num::NonZeroU64;
 
 use futures_util::future::join_all;
+use remora_loop as reactor;
 use remora_raid::{Array, ArrayStatus};
-use remora_reactor as reactor;
 
 use super::Node;
 use super::scrubs::scrub_on;

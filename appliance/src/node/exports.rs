@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use remora_block::{Export, Volume};
 use remora_cache::Cache;
 use remora_raid::Array;
-use remora_reactor::block::{Export, Volume};
 
 use super::Node;
 use crate::error::{Code, Result};

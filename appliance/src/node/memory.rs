@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use remora_reactor::{PAGE_BYTES, page};
+use remora_pages::{PAGE_BYTES, page};
 use rustix::process::{Resource, getrlimit};
 
 use super::protocols;

@@ -20,11 +20,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use remora_block::Blocks;
 use remora_cache::Cache;
+use remora_loop::sync::{Permit, Semaphore};
+use remora_loop::{self as reactor, Task};
 use remora_raid::{Array, MemoryBudget, Options};
-use remora_reactor::block::Blocks;
-use remora_reactor::sync::{Permit, Semaphore};
-use remora_reactor::{self as reactor, Task};
 
 pub use protocols::Ports;
 

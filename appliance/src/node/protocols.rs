@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener};
 
+use remora_block::VolumeId;
 use remora_iscsi as iscsi;
+use remora_loop as reactor;
 use remora_nvmf::{self as nvmf, Grant};
-use remora_reactor::block::VolumeId;
-use remora_reactor::{self as reactor, PAGE_SIZE};
+use remora_pages::PAGE_SIZE;
 
 use crate::config::{Advertised, Config, Host, Protocol};
 use crate::error::{Result, failed_to};

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use remora_cache::Histogram;
-use remora_reactor::{self as reactor, PAGE_BYTES, page};
+use remora_loop as reactor;
+use remora_pages::{PAGE_BYTES, page};
 
 use super::exports::Served;
 use super::{Node, problems, protocols};

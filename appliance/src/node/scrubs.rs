@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use remora_loop as reactor;
 use remora_raid::{Array, ArrayError};
-use remora_reactor as reactor;
 use time::UtcDateTime;
 
 use crate::config::Schedule;

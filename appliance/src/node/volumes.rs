@@ -1,6 +1,6 @@
 //! What commands do to volumes.
 
-use remora_reactor::block::{ByteRange, SECTOR_SIZE};
+use remora_block::{ByteRange, SECTOR_SIZE};
 
 use super::Node;
 use super::exports::Served;

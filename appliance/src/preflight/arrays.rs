@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use remora_pages::PAGE_BYTES;
 use remora_raid::{Dimensions, DriveState, DriveStatus, Inspection};
-use remora_reactor::PAGE_BYTES;
 
 use super::Running;
 use super::drives::{Seen, may_be_there};

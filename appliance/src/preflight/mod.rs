@@ -10,7 +10,7 @@ mod volumes;
 
 use std::path::Path;
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 
 use crate::Config;
 use crate::control::socket;

@@ -8,11 +8,11 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use memmap2::{Advice, MmapMut};
+use remora_net::replies_per_send;
 use remora_nvme_spec::tcp::{Transfer, flag, kind};
 use remora_nvme_spec::{Command, Completion, opcode};
 use remora_nvmf::host::RawQueue;
 use remora_nvmf::pdu::{Decoder, Event, Framing};
-use remora_reactor::net::replies_per_send;
 use zerocopy::IntoBytes;
 
 use super::rows::VOLUME_BYTES;
@@ -102,7 +102,7 @@ fn answer(command: Command) -> Result<Reply> {
 fn send(mut stream: &TcpStream, replies: &[Reply], volume: &[u8]) -> Result<()> {
     let pieces = replies.iter().flat_map(|reply| [&reply.header[..], &volume[reply.data.clone()]]);
     let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();
-    slices.iter().for_each(|slice| remora_reactor::prefetch(slice.as_ptr()));
+    slices.iter().for_each(|slice| remora_pages::prefetch(slice.as_ptr()));
     let mut unsent = &mut slices[..];
     while !unsent.is_empty() {
         let count = unless_waiting(stream.write_vectored(unsent))?.unwrap_or(0);

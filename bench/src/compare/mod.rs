@@ -8,7 +8,7 @@ mod rows;
 mod servers;
 
 use anyhow::{Context, Result, ensure};
-use remora_reactor::allowed_cores;
+use remora_loop::allowed_cores;
 
 pub use process::Child;
 

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, MutexGuard};
 
 use anyhow::{Context, Result, bail};
-use remora_reactor::block::{ByteRange, SECTOR_SIZE};
+use remora_block::{ByteRange, SECTOR_SIZE};
 
 use crate::units::index;
 

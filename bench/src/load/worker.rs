@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use remora_reactor::block::VolumeId;
-use remora_reactor::{self as reactor, Handle, ReactorId};
+use remora_block::VolumeId;
+use remora_loop::{self as reactor, Handle, ReactorId};
 
 use super::driver::{Driver, Turn};
 use crate::cores::Cores;

@@ -1,7 +1,7 @@
 //! The prefetch anomaly: without its fix, a larger cache can give a stream more misses.
 
+use remora_block::ByteRange;
 use remora_cache::{Config, Layout, Policy, Replay};
-use remora_reactor::block::ByteRange;
 use serde::Serialize;
 
 use crate::units::KIB;

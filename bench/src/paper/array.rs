@@ -7,9 +7,10 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use remora_reactor::block::{Allocation, BlockError, ByteRange, Store};
-use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, Instant, LocalFuture, PAGE_BYTES, Page, PageMut, Pages};
+use remora_block::{Allocation, BlockError, ByteRange, Store};
+use remora_loop::sync::Event;
+use remora_loop::{self as reactor, Instant, LocalFuture};
+use remora_pages::{PAGE_BYTES, Page, PageMut, Pages};
 
 use crate::units::{MIB, index};
 
@@ -204,7 +205,7 @@ impl Store for ArrayStore {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::Simulation;
+    use remora_loop::Simulation;
 
     use super::*;
 

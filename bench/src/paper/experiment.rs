@@ -8,12 +8,13 @@ use anyhow::{Result, ensure};
 use futures_lite::future;
 use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
-use remora_cache::{Cache, Config, Policy};
-use remora_reactor::block::{
+use remora_block::{
     BlockQueue, Blocks, Completion, Export, MAX_TRANSFER_BYTES, Operation, Request, Retention,
     Volume, VolumeId,
 };
-use remora_reactor::{self as reactor, Instant, PAGE_BYTES, Simulation};
+use remora_cache::{Cache, Config, Policy};
+use remora_loop::{self as reactor, Instant, Simulation};
+use remora_pages::PAGE_BYTES;
 use serde::Serialize;
 use slab::Slab;
 

@@ -86,7 +86,7 @@ pub fn machine() -> String {
     format!(
         "{}, {} cores, Linux {}{build}",
         model.unwrap_or(std::env::consts::ARCH),
-        remora_reactor::allowed_cores().len(),
+        remora_loop::allowed_cores().len(),
         read("/proc/sys/kernel/osrelease").trim()
     )
 }

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use remora::{Appliance, Config};
-use remora_reactor::block::{MAX_TRANSFER_BYTES, SECTOR_SIZE};
-use remora_reactor::{ReactorId, allowed_cores};
+use remora_block::{MAX_TRANSFER_BYTES, SECTOR_SIZE};
+use remora_loop::{ReactorId, allowed_cores};
 use tempfile::TempDir;
 
 use super::{Endpoint, Needs, Protocol, Way};

@@ -4,9 +4,9 @@ use std::hint::black_box;
 use std::task::{Context, Poll, Waker};
 
 use anyhow::Result;
-use remora_reactor::block::{BlockQueue, Operation, Request, Retention, VolumeId};
-use remora_reactor::net::Payload;
-use remora_reactor::{PAGE_SIZE, Page};
+use remora_block::{BlockQueue, Operation, Request, Retention, VolumeId};
+use remora_net::Payload;
+use remora_pages::{PAGE_SIZE, Page};
 
 use super::{Link, Replies};
 use crate::workload::{Access, Direction};

@@ -8,7 +8,7 @@ use std::fmt;
 use anyhow::{Result, ensure};
 use rand::RngExt;
 use rand_distr::Zipf;
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 pub use remora_traces::Direction;
 use serde::{Deserialize, Serialize};
 

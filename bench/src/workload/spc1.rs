@@ -2,7 +2,7 @@
 //! of the span. It is no audited SPC-1.
 
 use rand::RngExt;
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 
 use super::{Access, Geometry, MIX_UNIT, Random, Workload, choose_direction};
 use crate::units::whole;

@@ -1,7 +1,7 @@
 //! A mix like SPC-2's three workloads, run at once. It is no audited SPC-2.
 
 use rand::RngExt;
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 
 use super::{Access, Geometry, MIX_UNIT, Share, Workload, choose_direction};
 use crate::units::{KIB, MIB};

@@ -1,7 +1,7 @@
 //! What the fields of each trace format mean.
 
 use anyhow::{Context, Result, bail, ensure};
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 
 use crate::Direction;
 

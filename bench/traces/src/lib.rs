@@ -12,7 +12,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 use smallvec::SmallVec;
 
 pub use format::Format;

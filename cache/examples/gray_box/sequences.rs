@@ -1,8 +1,8 @@
 //! The gray-box paper's workloads: interleaved file sequences, each partly sequential.
 
 use fastrand::Rng;
+use remora_block::ByteRange;
 use remora_cache::{Config, Layout, Policy, Replay};
-use remora_reactor::block::ByteRange;
 
 const SEQUENCES: usize = 100;
 const SEQUENTIALITY: f64 = 0.8;

@@ -10,8 +10,8 @@ pub mod volumes;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use remora_reactor::Page;
-use remora_reactor::block::Retention;
+use remora_block::Retention;
+use remora_pages::Page;
 
 use self::outbox::Outbox;
 use self::read::Read;

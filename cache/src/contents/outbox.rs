@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use remora_reactor::ReactorId;
+use remora_loop::ReactorId;
 
 use crate::directory::track::{Run, VolumeIndex};
 

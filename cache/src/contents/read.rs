@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::{ByteRange, Retention};
+use remora_block::{ByteRange, Retention};
+use remora_pages::PAGE_BYTES;
 
 use crate::directory::Directory;
 use crate::directory::track::{Flag, Key, Mask, TrackIndex, VolumeIndex, tracks};

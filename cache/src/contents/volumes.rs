@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use remora_reactor::block::Volume;
-use remora_reactor::{PAGE_BYTES, ReactorId};
+use remora_block::Volume;
+use remora_loop::ReactorId;
+use remora_pages::PAGE_BYTES;
 
 use crate::directory::track::{TRACK_PAGES, VolumeIndex};
 use crate::statistics::{Staging, Workload};
@@ -123,7 +124,7 @@ impl Volumes {
 #[cfg(test)]
 pub fn example_volume() -> Arc<Volume> {
     Arc::new(Volume {
-        id: remora_reactor::block::VolumeId(0),
+        id: remora_block::VolumeId(0),
         name: String::new(),
         uuid: uuid::Uuid::nil(),
         block_size: 512,

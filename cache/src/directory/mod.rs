@@ -9,7 +9,7 @@ pub mod track;
 
 use std::ops;
 
-use remora_reactor::prefetch;
+use remora_pages::prefetch;
 
 use self::segments::Segments;
 use self::track::{Key, ListId, Mask, NONE, Track, TrackIndex, count, short_count};

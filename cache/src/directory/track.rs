@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use remora_reactor::Page;
+use remora_pages::Page;
 
 /// The pages in a track.
 pub const TRACK_PAGES: u64 = 8;

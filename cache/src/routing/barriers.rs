@@ -1,7 +1,7 @@
 //! Waiting for the requests that a reactor has taken so far, but not for later ones.
 
-use remora_reactor::block::Operation;
-use remora_reactor::sync::oneshot;
+use remora_block::Operation;
+use remora_loop::sync::oneshot;
 
 use crate::directory::track::VolumeIndex;
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::task::{Context, Poll, Waker};
 
-use remora_reactor::block::Completion;
+use remora_block::Completion;
 
 #[derive(Default)]
 pub struct Completions {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use remora_reactor::block::{Operation, Request};
+use remora_block::{Operation, Request};
 
 use crate::directory::track::VolumeIndex;
 use crate::latency::VolumeStatistics;

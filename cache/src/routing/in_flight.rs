@@ -9,7 +9,7 @@ use std::collections::hash_map::Entry;
 use std::ops::Range;
 
 use foldhash::fast::FixedState;
-use remora_reactor::Instant;
+use remora_loop::Instant;
 use slab::Slab;
 use smallvec::SmallVec;
 

@@ -1,7 +1,7 @@
 //! What crosses the rings. Pages go by reference, in a vector that returns to its origin.
 
-use remora_reactor::Page;
-use remora_reactor::block::{BlockError, ByteRange, Operation, Outcome, VolumeId};
+use remora_block::{BlockError, ByteRange, Operation, Outcome, VolumeId};
+use remora_pages::Page;
 
 use crate::contents::outbox::ShardMessage;
 

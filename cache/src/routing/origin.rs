@@ -3,11 +3,12 @@
 use std::cell::RefCell;
 use std::rc::Weak;
 
-use remora_reactor::block::{
+use remora_block::{
     BlockError, ByteRange, Completion, MAX_TRANSFER_BYTES, Operation, Outcome, Request, Volume,
 };
-use remora_reactor::sync::oneshot;
-use remora_reactor::{self as reactor, Instant, PAGE_BYTES, Page};
+use remora_loop::sync::oneshot;
+use remora_loop::{self as reactor, Instant};
+use remora_pages::{PAGE_BYTES, Page};
 use slab::Slab;
 
 use super::barriers::{Barriers, Registration, Scope};
@@ -236,8 +237,9 @@ mod tests {
     use std::rc::Rc;
     use std::task::{Context, Poll, Waker};
 
-    use remora_reactor::block::Retention;
-    use remora_reactor::{PageMut, Simulation};
+    use remora_block::Retention;
+    use remora_loop::Simulation;
+    use remora_pages::PageMut;
 
     use super::*;
     use crate::contents::volumes::example_volume;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use remora_reactor::{self as reactor, Instant};
+use remora_loop::{self as reactor, Instant};
 
 use crate::directory::track::TRACK_PAGES;
 
@@ -122,7 +122,7 @@ fn load(purpose: Purpose, pages: u64) -> (u64, u64) {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::Simulation;
+    use remora_loop::Simulation;
 
     use super::*;
 

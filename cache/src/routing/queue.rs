@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::block::{BlockQueue, Completion, Operation, Request};
+use remora_block::{BlockQueue, Completion, Operation, Request};
 
 use super::completions::Completions;
 use super::router::Router;

@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use remora_reactor::block::{BlockError, Outcome};
-use remora_reactor::{self as reactor, Instant, Page, Pages, ReactorId};
+use remora_block::{BlockError, Outcome};
+use remora_loop::{self as reactor, Instant, ReactorId};
+use remora_pages::{Page, Pages};
 use slab::Slab;
 
 use super::in_flight::{DriveRead, InFlight};
@@ -263,8 +264,8 @@ impl Reader {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::Simulation;
-    use remora_reactor::block::{Operation, Retention};
+    use remora_block::{Operation, Retention};
+    use remora_loop::Simulation;
 
     use super::*;
     use crate::config::Policy;

@@ -9,12 +9,13 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::block::{
+use remora_block::{
     BlockError, ByteRange, Completion, Export, Operation, Outcome, Request, Store, VolumeId,
 };
-use remora_reactor::ring::Endpoint;
-use remora_reactor::sync::oneshot;
-use remora_reactor::{self as reactor, LocalFuture, PAGE_BYTES, Page, ReactorId};
+use remora_loop::ring::Endpoint;
+use remora_loop::sync::oneshot;
+use remora_loop::{self as reactor, LocalFuture, ReactorId};
+use remora_pages::{PAGE_BYTES, Page};
 use smallvec::SmallVec;
 
 use super::barriers::Scope;

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::{Export, Store, Volume, VolumeId};
-use remora_reactor::sync::Event;
+use remora_block::{Export, Store, Volume, VolumeId};
+use remora_loop::sync::Event;
+use remora_pages::PAGE_BYTES;
 use slab::Slab;
 
 use crate::directory::track::{TRACK_PAGES, VolumeIndex};

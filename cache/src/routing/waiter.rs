@@ -1,7 +1,8 @@
 //! A piece of a read that lacks some of its pages.
 
-use remora_reactor::block::{BlockError, Outcome};
-use remora_reactor::{Page, ReactorId};
+use remora_block::{BlockError, Outcome};
+use remora_loop::ReactorId;
+use remora_pages::Page;
 use smallvec::SmallVec;
 
 use super::message::{Piece, Reply};

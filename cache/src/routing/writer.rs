@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use remora_reactor::block::{BlockError, ByteRange, Operation, Outcome, Retention};
-use remora_reactor::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, ReactorId};
+use remora_block::{BlockError, ByteRange, Operation, Outcome, Retention};
+use remora_loop::ReactorId;
+use remora_pages::{PAGE_BYTES, PAGE_SIZE, Page, PageMut};
 
 use super::message::{Piece, Reply};
 use super::page_locks::PageLocks;

@@ -10,8 +10,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::block::{Retention, Volume};
-use remora_reactor::{PAGE_BYTES, Page, ReactorId};
+use remora_block::{Retention, Volume};
+use remora_loop::ReactorId;
+use remora_pages::{PAGE_BYTES, Page};
 
 use crate::config::Config;
 use crate::contents::Contents;

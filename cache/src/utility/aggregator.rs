@@ -3,7 +3,7 @@
 //! It has no thread. A shard that has just published runs it, unless another is doing so, so no
 //! shard ever waits and an idle appliance does nothing.
 
-use remora_reactor::ReactorId;
+use remora_loop::ReactorId;
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::atomic::{AtomicBool, AtomicU64};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use remora_reactor::ReactorId;
+use remora_loop::ReactorId;
 
 use super::aggregator::{Aggregator, Evidence, LARGE_RATIO, ratio};
 use super::hit_curve::GhostHit;

@@ -180,7 +180,7 @@ impl HitCurve {
     /// Asks the processor for the place of a track's ghost.
     #[inline]
     pub fn cpu_prefetch(&self, key: Key) {
-        self.locate(key).inspect(|&(bucket, _)| remora_reactor::prefetch(&self.ghosts[bucket]));
+        self.locate(key).inspect(|&(bucket, _)| remora_pages::prefetch(&self.ghosts[bucket]));
     }
 
     pub fn memory_bytes(&self) -> usize {

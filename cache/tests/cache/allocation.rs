@@ -5,7 +5,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 
 use crate::rig::{Host, KIB, MIB, READ, Rig, scan};
 

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use remora_block::{ByteRange, Operation};
 use remora_cache::{Cache, Policy};
-use remora_reactor::block::{ByteRange, Operation};
-use remora_reactor::{self as reactor, PAGE_BYTES};
+use remora_loop as reactor;
+use remora_pages::PAGE_BYTES;
 
 use crate::rig::{Host, KIB, MIB, Rig, page, scan};
 use crate::store::TestStore;

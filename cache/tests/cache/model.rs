@@ -8,11 +8,10 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
+use remora_block::{BlockError, ByteRange, Completion, Operation, Outcome, Retention, SECTOR_SIZE};
 use remora_cache::Policy;
-use remora_reactor::block::{
-    BlockError, ByteRange, Completion, Operation, Outcome, Retention, SECTOR_SIZE,
-};
-use remora_reactor::{self as reactor, PAGE_BYTES, Page, PageMut};
+use remora_loop as reactor;
+use remora_pages::{PAGE_BYTES, Page, PageMut};
 
 use crate::rig::{Host, KIB, MIB, Rig, scan};
 use crate::store::TestStore;

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_lite::future::poll_once;
-use remora_reactor::block::{Allocation, BlockError, Blocks, ByteRange, Operation, Outcome};
-use remora_reactor::{self as reactor, ReactorId};
+use remora_block::{Allocation, BlockError, Blocks, ByteRange, Operation, Outcome};
+use remora_loop::{self as reactor, ReactorId};
 
 use crate::rig::{Host, KIB, MIB, READ, Rig, WRITE, filled, page, scan};
 

@@ -4,12 +4,13 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_cache::{Cache, Config, Policy};
-use remora_reactor::block::{
+use remora_block::{
     BlockError, BlockQueue, Blocks, ByteRange, Completion, Export, Operation, Outcome, Request,
     Retention, Volume, VolumeId,
 };
-use remora_reactor::{PAGE_BYTES, Page, PageMut, Simulation};
+use remora_cache::{Cache, Config, Policy};
+use remora_loop::Simulation;
+use remora_pages::{PAGE_BYTES, Page, PageMut};
 use uuid::Uuid;
 
 use crate::store::TestStore;

@@ -1,9 +1,9 @@
 //! What the policies fetch and keep, by replay.
 
 use fastrand::Rng;
+use remora_block::{ByteRange, Operation, Retention};
 use remora_cache::{Config, Layout, Policy, Replay};
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::{ByteRange, Operation, Retention};
+use remora_pages::PAGE_BYTES;
 
 use crate::rig::{Host, KIB, MIB, Rig, page, scan};
 

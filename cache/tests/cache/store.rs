@@ -6,8 +6,9 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use remora_reactor::block::{Allocation, BlockError, ByteRange, SECTOR_SIZE, Store, Volume};
-use remora_reactor::{self as reactor, LocalFuture, PAGE_BYTES, Page, PageMut, Pages};
+use remora_block::{Allocation, BlockError, ByteRange, SECTOR_SIZE, Store, Volume};
+use remora_loop::{self as reactor, LocalFuture};
+use remora_pages::{PAGE_BYTES, Page, PageMut, Pages};
 
 #[derive(Clone)]
 pub struct TestStore {

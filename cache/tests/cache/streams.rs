@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use remora_block::ByteRange;
 use remora_cache::{Config, Policy, Stream};
-use remora_reactor::block::ByteRange;
-use remora_reactor::{self as reactor, PAGE_BYTES};
+use remora_loop as reactor;
+use remora_pages::PAGE_BYTES;
 
 use crate::rig::{Host, KIB, MIB, Rig, page, scan};
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::{PAGE_BYTES, PAGE_SIZE, PageMut, Pages};
+use remora_pages::{PAGE_BYTES, PAGE_SIZE, PageMut, Pages};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
@@ -110,12 +110,12 @@ impl Job {
         }
         let backing = self.backing;
         let verdict = async move {
-            remora_reactor::sleep(DEPARTURE_DELAY).await;
+            remora_loop::sleep(DEPARTURE_DELAY).await;
             let is_gone = backing.is_found_gone();
             drop(backing);
             ticket.finish(if is_gone { Err(DriveError::Gone) } else { outcome });
         };
-        remora_reactor::spawn(verdict).detach();
+        remora_loop::spawn(verdict).detach();
     }
 }
 

@@ -85,7 +85,7 @@ struct FileChannel {
 
 impl Channel for FileChannel {
     fn depth(&self) -> Depth {
-        let share = COMMANDS_PER_DRIVE / remora_reactor::count();
+        let share = COMMANDS_PER_DRIVE / remora_loop::count();
         Depth::of(share.clamp(*COMMANDS_PER_QUEUE.start(), *COMMANDS_PER_QUEUE.end()))
     }
 

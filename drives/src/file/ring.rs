@@ -14,7 +14,7 @@ use std::rc::Rc;
 
 use io_uring::{IoUring, opcode, squeue, types};
 use libc::iovec;
-use remora_reactor::{Poller, Watch};
+use remora_loop::{Poller, Watch};
 use rustix::fs::FsWord;
 use rustix::io::Errno;
 use slab::Slab;
@@ -92,7 +92,7 @@ impl Ring {
     /// The ring that this reactor's queues share, if it can have one. It outlasts them, since a
     /// stalled drive may yet give back the pages of commands that timed out.
     pub fn of_this_reactor() -> Option<Rc<Self>> {
-        let shared = remora_reactor::local::<OnceCell<Option<Rc<Self>>>>();
+        let shared = remora_loop::local::<OnceCell<Option<Rc<Self>>>>();
         shared.get_or_init(|| Self::start().ok()).clone()
     }
 
@@ -100,7 +100,7 @@ impl Ring {
         let ring = build()?;
         // SAFETY: the descriptor is the ring's, which is open.
         let descriptor = unsafe { std::os::fd::BorrowedFd::borrow_raw(ring.as_raw_fd()) };
-        let watch = remora_reactor::wake_on(descriptor)?;
+        let watch = remora_loop::wake_on(descriptor)?;
         let state = State {
             ring,
             flights: Slab::new(),
@@ -108,7 +108,7 @@ impl Ring {
             spare_buffer_lists: Vec::new(),
         };
         let ring = Rc::new(Self { state: RefCell::new(state), _watch: watch });
-        remora_reactor::add_poller(&ring);
+        remora_loop::add_poller(&ring);
         Ok(ring)
     }
 

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crossbeam_channel::{Receiver, Sender};
 use futures_channel::mpsc::{self, UnboundedSender};
 use futures_lite::StreamExt;
-use remora_reactor::Task;
+use remora_loop::Task;
 use rustix::fs::FallocateFlags;
 use rustix::io::{Errno, ReadWriteFlags};
 use slab::Slab;
@@ -55,7 +55,7 @@ impl Workers {
         let (reply, mut replies) = mpsc::unbounded();
         let tickets = Rc::new(RefCell::new(Slab::<Ticket>::new()));
         let waiting = tickets.clone();
-        let collector = remora_reactor::spawn(async move {
+        let collector = remora_loop::spawn(async move {
             while let Some(Reply { job, key, outcome }) = replies.next().await {
                 job.conclude(outcome, waiting.borrow_mut().remove(key));
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use remora_nvme_spec::identify::{Controller, Namespace};
 use remora_nvme_spec::text::unpad;
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use zerocopy::FromBytes;
 
 use super::limits;

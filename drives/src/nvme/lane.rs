@@ -6,9 +6,10 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
+use remora_loop::{Instant, Poller};
 use remora_nvme_spec::Status;
 use remora_nvme_spec::opcode::io;
-use remora_reactor::{Instant, Page, Poller};
+use remora_pages::Page;
 use slab::Slab;
 use smallvec::SmallVec;
 
@@ -54,14 +55,14 @@ struct State {
 impl<P: Pair> NvmeChannel<P> {
     /// A reactor's queues on one drive share a channel, since a drive has only so many pairs.
     pub fn of_this_reactor(shared: &Arc<Shared<P>>, format: Format) -> Rc<Self> {
-        let known = remora_reactor::local::<RefCell<Vec<Weak<Self>>>>();
+        let known = remora_loop::local::<RefCell<Vec<Weak<Self>>>>();
         let known = &mut *known.borrow_mut();
         known.retain(|channel| channel.strong_count() > 0);
         let mut channels = known.iter().filter_map(Weak::upgrade);
         channels.find(|channel| Arc::ptr_eq(&channel.shared, shared)).unwrap_or_else(|| {
             let (shared, lane) = (shared.clone(), shared.add_lane());
             let channel = Rc::new(Self { shared, format, lane, state: RefCell::default() });
-            remora_reactor::add_poller(&channel);
+            remora_loop::add_poller(&channel);
             known.push(Rc::downgrade(&channel));
             channel
         })
@@ -97,7 +98,7 @@ impl<P: Pair> NvmeChannel<P> {
     /// Lets commands wait for a pair, but no longer than hosts would. The drive is then gone rather
     /// than at fault, since its controller may be within its own limit, and so it may return.
     fn hold(&self, state: &mut State) {
-        if state.held_since.get_or_insert_with(remora_reactor::now).elapsed() > RESET_PATIENCE {
+        if state.held_since.get_or_insert_with(remora_loop::now).elapsed() > RESET_PATIENCE {
             self.shared.report(Trouble::Late);
         } else if self.most_resets_of_a_command(state) > 1 {
             self.shared.report(Trouble::Relapsed);

@@ -129,7 +129,7 @@ pub(crate) fn start<C: Controller>(
     }
     let info = DriveInfo {
         name: name.to_owned(),
-        pages: identity.size_bytes() / remora_reactor::PAGE_BYTES,
+        pages: identity.size_bytes() / remora_pages::PAGE_BYTES,
         sector_size: 1 << identity.block_shift,
         access: driver.to_owned(),
         model: Some(identity.model.clone()),
@@ -171,7 +171,7 @@ impl<P: Pair> Drive for NvmeDrive<P> {
     }
 
     fn open_queue(&self) -> Result<Queue, OpenError> {
-        if remora_reactor::count() > self.max_queues {
+        if remora_loop::count() > self.max_queues {
             let reason = format!("it has {} I/O queues; use no more reactors", self.max_queues);
             return Err(Problem::Unusable(reason).of(&self.info.name));
         }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use remora_nvme_spec::opcode::io;
 use remora_nvme_spec::{self as spec, DatasetRange};
-use remora_reactor::{PageMut, Pages};
+use remora_pages::{PageMut, Pages};
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 

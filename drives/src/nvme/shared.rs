@@ -84,7 +84,7 @@ impl<P> Shared<P> {
     /// False for a moment after the arena has grown.
     pub fn reaches_all_pages(&self) -> bool {
         let mapped_end = self.published.mapped_end.load(Ordering::Acquire);
-        let reaches = remora_reactor::page::committed().end <= mapped_end;
+        let reaches = remora_pages::page::committed().end <= mapped_end;
         if !reaches {
             self.rouse();
         }

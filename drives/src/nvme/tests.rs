@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use remora_loop::{ReactorId, Runtime};
 use remora_nvme_spec::opcode::io;
 use remora_nvme_spec::{Command, identify};
-use remora_reactor::{Page, ReactorId, Runtime};
+use remora_pages::Page;
 
 use super::*;
 use crate::{DriveError, Durability};
@@ -82,7 +83,7 @@ impl Controller for Mock {
     }
 
     fn map_pages(&mut self) -> Result<usize, Problem> {
-        Ok(remora_reactor::page::committed().end)
+        Ok(remora_pages::page::committed().end)
     }
 
     fn poll_smart_log(&mut self) -> Poll<Option<Smart>> {
@@ -130,7 +131,7 @@ impl Mock {
 
     async fn until(&self, condition: impl Fn(&Script) -> bool) {
         while !condition(&self.script()) {
-            remora_reactor::sleep(Duration::from_millis(5)).await;
+            remora_loop::sleep(Duration::from_millis(5)).await;
         }
     }
 }
@@ -242,7 +243,7 @@ fn a_reactor_needs_one_pair_however_many_queues_it_opens() {
         drive.open_queue().unwrap().flush().await.unwrap();
         drop(first);
         for _ in 0..10 {
-            remora_reactor::sleep(Duration::from_millis(1)).await;
+            remora_loop::sleep(Duration::from_millis(1)).await;
             drive.open_queue().unwrap().flush().await.unwrap();
         }
         assert_eq!(mock.script().pairs, 1);
@@ -271,7 +272,7 @@ fn a_reset_may_outlast_a_commands_time() {
         // The stall takes four seconds, and a command has ten.
         let release = async {
             mock.until(|script| script.restarts == 1).await;
-            remora_reactor::sleep(Duration::from_secs(8)).await;
+            remora_loop::sleep(Duration::from_secs(8)).await;
             mock.script().holds_restart = false;
         };
         assert_eq!(futures_lite::future::zip(read_in_order(&queue), release).await.0, Ok(()));
@@ -293,7 +294,7 @@ fn a_reset_that_outlasts_hosts_leaves_the_drive_gone_and_sends_nothing_late() {
         // The next open waits for the controller, and is not told that it is busy.
         let name = mock.name();
         let next_open = std::thread::spawn(move || wait_for_release(&name));
-        remora_reactor::sleep(Duration::from_millis(200)).await;
+        remora_loop::sleep(Duration::from_millis(200)).await;
         assert!(!next_open.is_finished());
         mock.script().holds_restart = false;
         next_open.join().unwrap();
@@ -309,10 +310,10 @@ fn a_command_does_not_wait_through_one_reset_after_another() {
         mock.script().trouble = Some(Trouble::Broken);
         mock.until(|script| script.seen.len() == 2).await;
         // Past the time in which a second break ends the drive anyway.
-        remora_reactor::sleep(Duration::from_secs(7)).await;
+        remora_loop::sleep(Duration::from_secs(7)).await;
         mock.script().holds_restart = true;
         mock.script().trouble = Some(Trouble::Broken);
-        let outcome = remora_reactor::timeout(Duration::from_secs(10), flush).await;
+        let outcome = remora_loop::timeout(Duration::from_secs(10), flush).await;
         assert_eq!(outcome, Some(Err(DriveError::Gone)));
         mock.script().holds_restart = false;
     });
@@ -324,7 +325,7 @@ fn an_unanswered_smart_read_holds_up_nothing() {
         assert_eq!((read_in_order(&queue).await, drive.health()), (Ok(()), None));
         mock.script().holds_smart = false;
         while drive.health().is_none() {
-            remora_reactor::sleep(Duration::from_millis(5)).await;
+            remora_loop::sleep(Duration::from_millis(5)).await;
         }
         assert_eq!(mock.script().restarts, 0);
     });

@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::sync::Event;
-use remora_reactor::{Instant, now};
+use remora_loop::sync::Event;
+use remora_loop::{Instant, now};
 
 use super::table::{CommandId, Table};
 use super::window::Window;

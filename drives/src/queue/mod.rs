@@ -17,7 +17,8 @@ use std::time::Duration;
 
 use dispatcher::Dispatcher;
 pub(crate) use dispatcher::Ticket;
-use remora_reactor::{LocalFuture, Page, Pages};
+use remora_loop::LocalFuture;
+use remora_pages::{Page, Pages};
 pub(crate) use vitals::Vitals;
 
 use crate::claim::Claim;
@@ -135,7 +136,7 @@ async fn tend(dispatcher: Rc<Dispatcher>, channel: Rc<dyn Channel>) {
 impl Queue {
     pub(crate) fn new(channel: Rc<dyn Channel>, drive_pages: u64, claim: Arc<Claim>) -> Self {
         let dispatcher = Rc::new(Dispatcher::new(channel.depth(), claim.vitals.clone()));
-        remora_reactor::spawn(tend(dispatcher.clone(), channel.clone())).detach();
+        remora_loop::spawn(tend(dispatcher.clone(), channel.clone())).detach();
         Self(Rc::new(Handle {
             dispatcher,
             channel,
@@ -189,7 +190,7 @@ impl Queue {
 
     fn start<T>(&self, first_page: u64, count: u64, command: Command<'_>) -> Io<T> {
         let Handle { dispatcher, channel, drive_pages, is_read_only, .. } = &*self.0;
-        let (table, now) = (&dispatcher.table, remora_reactor::now());
+        let (table, now) = (&dispatcher.table, remora_loop::now());
         let id = table.begin(&command, now);
         if first_page.checked_add(count).is_none_or(|end| end > *drive_pages) {
             table.end(id, Err(DriveError::Medium), now);

@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use remora_reactor::sync::Event;
-use remora_reactor::{Instant, now};
+use remora_loop::sync::Event;
+use remora_loop::{Instant, now};
 use slab::Slab;
 
 use super::{Command, Outcome};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use remora_reactor::Instant;
+use remora_loop::Instant;
 
 /// A success that takes this long shows a loaded drive, whose errors wait their turn too.
 const SLOW_SUCCESS: Duration = Duration::from_millis(500);

@@ -28,7 +28,7 @@ pub(super) async fn run(dispatcher: &Dispatcher, channel: &dyn Channel) {
         let seen = dispatcher.vitals.read();
         let mut watch = Watch { dispatcher, channel, seen, silence: Duration::ZERO, drain: None };
         loop {
-            remora_reactor::timeout(TICK, table.until_closed_and_idle()).await;
+            remora_loop::timeout(TICK, table.until_closed_and_idle()).await;
             watch.tick();
             if table.is_idle() {
                 break;

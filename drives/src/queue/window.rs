@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use remora_reactor::Pages;
+use remora_pages::Pages;
 
 use super::table::CommandId;
 use super::{Command, Depth, Durability};

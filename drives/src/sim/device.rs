@@ -6,7 +6,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use fastrand::Rng;
-use remora_reactor::{Instant, PAGE_SIZE, Pages};
+use remora_loop::Instant;
+use remora_pages::{PAGE_SIZE, Pages};
 
 use super::medium::{Medium, Tearing};
 use super::timing::Timing;

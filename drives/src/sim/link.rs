@@ -3,8 +3,8 @@
 use std::future::poll_fn;
 use std::rc::Rc;
 
-use remora_reactor::sync::Semaphore;
-use remora_reactor::{self as reactor, sleep, sleep_until};
+use remora_loop::sync::Semaphore;
+use remora_loop::{self as reactor, sleep, sleep_until};
 
 use super::SimDrive;
 use crate::DriveError;

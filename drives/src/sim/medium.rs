@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use fastrand::Rng;
-use remora_reactor::{PAGE_SIZE, Page};
+use remora_pages::{PAGE_SIZE, Page};
 
 /// A page's content. One that was never written, or was discarded, has none and reads as zeros.
 type Content = Option<Page>;

@@ -17,7 +17,8 @@ use device::Device;
 pub use device::{Fault, FaultRates, Injected};
 use link::{Link, Sharing};
 use medium::Medium;
-use remora_reactor::{LocalFuture, PAGE_SIZE, Page};
+use remora_loop::LocalFuture;
+use remora_pages::{PAGE_SIZE, Page};
 
 pub use crate::QueueCounters as Counts;
 use crate::access::Access;
@@ -123,7 +124,7 @@ impl Opener for SimDrives {
         if delay.is_zero() {
             return Box::pin(std::future::ready(self.open_now(name)));
         }
-        let (drives, name, due) = (self.clone(), name.to_owned(), remora_reactor::sleep(delay));
+        let (drives, name, due) = (self.clone(), name.to_owned(), remora_loop::sleep(delay));
         Box::pin(async move {
             due.await;
             drives.open_now(&name)

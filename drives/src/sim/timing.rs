@@ -5,7 +5,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use fastrand::Rng;
-use remora_reactor::{Instant, now};
+use remora_loop::{Instant, now};
 
 pub(super) struct Timing {
     pub latency: (Duration, Duration),

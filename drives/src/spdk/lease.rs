@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use remora_nvme_spec::opcode::io;
 use remora_nvme_spec::reservation::{Registrant, ReportHeader};
 use remora_nvme_spec::{Command, Status};
-use remora_reactor::{PAGE_SIZE, PageMut};
+use remora_pages::{PAGE_SIZE, PageMut};
 use zerocopy::FromBytes;
 
 use crate::error::Problem;

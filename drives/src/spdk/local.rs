@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 
 use remora_bindings::Environment;
-use remora_reactor::page;
+use remora_pages::page;
 
 use crate::error::Problem;
 use crate::host::{Machine, PciAddress};

@@ -7,7 +7,7 @@ use std::task::Poll;
 use remora_nvme_spec::log::{SMART, Smart};
 use remora_nvme_spec::opcode::admin;
 use remora_nvme_spec::{ALL_NAMESPACES, Command, Completion, DataPointer, Status, register};
-use remora_reactor::PAGE_SIZE;
+use remora_pages::PAGE_SIZE;
 use zerocopy::FromBytes;
 
 use super::container::DmaBuffer;

@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use remora_reactor::page;
+use remora_pages::page;
 use slab::Slab;
 use vfio_bindings::bindings::vfio::*;
 

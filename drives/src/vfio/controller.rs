@@ -10,7 +10,7 @@ use remora_nvme_spec::log::Smart;
 use remora_nvme_spec::opcode::admin;
 use remora_nvme_spec::register;
 use remora_nvme_spec::{Command, DataPointer, feature};
-use remora_reactor::PAGE_SIZE;
+use remora_pages::PAGE_SIZE;
 
 use super::admin::AdminQueue;
 use super::device::Device;

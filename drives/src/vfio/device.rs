@@ -48,7 +48,7 @@ impl Device {
         // A drive is shut down in the background, and VFIO would let us open it again meanwhile.
         let claim = Claim::take(Identity::Registers(address), "")
             .map_err(|_| Problem::Busy("this process".to_owned()))?;
-        let dma_bytes = remora_reactor::page::committed().len() as u64 + QUEUE_MEMORY_BYTES;
+        let dma_bytes = remora_pages::page::committed().len() as u64 + QUEUE_MEMORY_BYTES;
         let node = Machine::this().check_vfio(address, dma_bytes)?;
         // SPDK takes the first container that it finds open for its own, so it must start first.
         #[cfg(feature = "spdk")]

@@ -6,7 +6,7 @@ use std::mem::offset_of;
 use std::sync::Arc;
 
 use remora_nvme_spec::{Command, Completion, DataPointer, Status};
-use remora_reactor::PAGE_SIZE;
+use remora_pages::PAGE_SIZE;
 use slab::Slab;
 
 use super::container::{DmaBuffer, Membership};

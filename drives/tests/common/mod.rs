@@ -6,7 +6,7 @@ use std::io::Write;
 use std::path::Path;
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W, sock_filter};
-use remora_reactor::{ReactorId, Runtime};
+use remora_loop::{ReactorId, Runtime};
 
 /// Something that a container or a file system may not allow.
 #[derive(Clone, Copy)]

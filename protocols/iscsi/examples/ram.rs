@@ -6,9 +6,9 @@
 use std::net::TcpListener;
 use std::rc::Rc;
 
+use remora_block::RamBlocks;
 use remora_iscsi::{self as iscsi, Access};
-use remora_reactor::block::RamBlocks;
-use remora_reactor::{self as reactor, ReactorId, Runtime};
+use remora_loop::{self as reactor, ReactorId, Runtime};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let block_size = std::env::args().nth(1).map_or(Ok(512), |size| size.parse())?;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use remora_reactor::block::Volume;
+use remora_block::Volume;
 use remora_target::access::{Grant, Rights};
 
 /// Who may log in.

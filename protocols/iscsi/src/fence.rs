@@ -11,9 +11,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, ready};
 
 use futures_util::task::AtomicWaker;
-use remora_reactor::block::{Blocks, VolumeId};
-use remora_reactor::sync::Listener;
-use remora_reactor::{self as reactor, Instant, ReactorId};
+use remora_block::{Blocks, VolumeId};
+use remora_loop::sync::Listener;
+use remora_loop::{self as reactor, Instant, ReactorId};
 use remora_target::fence::{Fences, HostPath, Paths};
 
 use crate::limits;

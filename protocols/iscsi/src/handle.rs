@@ -5,8 +5,8 @@ use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use remora_reactor::block::VolumeId;
-use remora_reactor::sync::{Event, Listener};
+use remora_block::VolumeId;
+use remora_loop::sync::{Event, Listener};
 use remora_target::{Nexus, Protocol};
 
 use crate::fence::WriteGate;

@@ -13,7 +13,8 @@
 //!
 //! ```
 //! # use std::{net::TcpListener, rc::Rc};
-//! # use remora_reactor::{self as reactor, ReactorId, Runtime, block::RamBlocks};
+//! # use remora_block::RamBlocks;
+//! # use remora_loop::{self as reactor, ReactorId, Runtime};
 //! use remora_iscsi::{self as iscsi, Access};
 //!
 //! let (ram, runtime) = (RamBlocks::default(), Runtime::unpinned(2)?);

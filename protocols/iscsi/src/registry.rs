@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::block::{BlockError, Blocks, VolumeId};
-use remora_reactor::sync::{Event, Semaphore};
-use remora_reactor::{self as reactor, Task};
+use remora_block::{BlockError, Blocks, VolumeId};
+use remora_loop::sync::{Event, Semaphore};
+use remora_loop::{self as reactor, Task};
 use remora_reservations::{Attachment, Command, Host, ReservationError};
 use remora_target::Hold;
 use remora_target::budget::StrictPool;

@@ -7,8 +7,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use remora_reactor::net::{Inbox, Listener, Socket, replies_per_send};
-use remora_reactor::{self as reactor, PAGE_BYTES, Sleep};
+use remora_loop::{self as reactor, Sleep};
+use remora_net::{Inbox, Listener, Socket, replies_per_send};
+use remora_pages::PAGE_BYTES;
 use remora_target::{placement, stall};
 
 use crate::registry::Registry;

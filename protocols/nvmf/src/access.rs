@@ -1,7 +1,7 @@
 //! Who may discover and attach what, and the names by which hosts know volumes.
 
+use remora_block::Volume;
 use remora_nvme_spec::fabrics::MAX_NQN_BYTES;
-use remora_reactor::block::Volume;
 use remora_target::access::{Grant, Rights};
 
 use crate::auth::Keys;

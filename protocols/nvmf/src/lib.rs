@@ -15,8 +15,8 @@
 //! ```
 //! use std::{net::TcpListener, rc::Rc};
 //! use remora_nvmf::{self as nvmf, Access, host};
-//! use remora_reactor::block::{Blocks, RamBlocks};
-//! use remora_reactor::{ReactorId, Runtime};
+//! use remora_block::{Blocks, RamBlocks};
+//! use remora_loop::{ReactorId, Runtime};
 //!
 //! let blocks = RamBlocks::default();
 //! let volume = blocks.add("vol0", 1 << 20, 512);

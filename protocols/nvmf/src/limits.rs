@@ -1,6 +1,6 @@
 //! What the target takes from a host before it refuses. docs/nvme.md lists these.
 
-use remora_reactor::block::MAX_TRANSFER_BYTES;
+use remora_block::MAX_TRANSFER_BYTES;
 use remora_target::stall;
 
 /// Connections to the whole target, logged in or not. Each is one queue.

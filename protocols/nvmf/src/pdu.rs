@@ -2,7 +2,7 @@
 
 use crc_fast::{CrcAlgorithm, Digest};
 use remora_nvme_spec::tcp::{CommonHeader, DIGEST_BYTES, Initialize, fatal, flag, kind};
-use remora_reactor::crc32c;
+use remora_pages::crc32c;
 use zerocopy::{FromBytes, IntoBytes};
 
 const COMMON_BYTES: usize = size_of::<CommonHeader>();

@@ -2,15 +2,15 @@
 
 use std::rc::Rc;
 
-use remora_reactor::PAGE_SIZE;
-use remora_reactor::block::Blocks;
-use remora_reactor::sync::Semaphore;
+use remora_block::Blocks;
+use remora_loop::sync::Semaphore;
+use remora_pages::PAGE_SIZE;
 use remora_target::budget::{CreditLimits, CreditPool};
 
 use crate::auth::Worker;
 use crate::limits;
 
-const TRANSFER_PAGES: usize = (limits::TRANSFER_BYTES / remora_reactor::PAGE_BYTES) as usize;
+const TRANSFER_PAGES: usize = (limits::TRANSFER_BYTES / remora_pages::PAGE_BYTES) as usize;
 
 const IO: CreditLimits = CreditLimits {
     total: limits::REACTOR_BUFFER_BYTES / PAGE_SIZE,

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 
 use remora_nvme_spec::Completion;
-use remora_reactor::Page;
+use remora_pages::Page;
 
 /// The two ends of a connection.
 #[derive(Clone, Debug)]

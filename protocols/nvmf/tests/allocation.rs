@@ -8,12 +8,12 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::rc::Rc;
 
+use remora_block::{Blocks, RamBlocks};
+use remora_loop::{ReactorId, Runtime};
 use remora_nvme_spec::{Command, DataPointer, opcode, tcp};
 use remora_nvmf::host::{Controller, Options, RawQueue};
 use remora_nvmf::pdu::Framing;
 use remora_nvmf::{self as nvmf, Access};
-use remora_reactor::block::{Blocks, RamBlocks};
-use remora_reactor::{ReactorId, Runtime};
 use zerocopy::IntoBytes;
 
 thread_local! {

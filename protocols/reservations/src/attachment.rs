@@ -3,9 +3,9 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor as reactor;
-use remora_reactor::block::VolumeId;
-use remora_reactor::sync::Listener;
+use remora_block::VolumeId;
+use remora_loop as reactor;
+use remora_loop::sync::Listener;
 
 use crate::view::{Place, View, Views};
 use crate::{Access, Command, Host, Notice, ReservationError, State, coordinator};

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::block::{BlockError, Blocks, VolumeId};
-use remora_reactor::sync::Semaphore;
-use remora_reactor::{self as reactor, ReactorId};
+use remora_block::{BlockError, Blocks, VolumeId};
+use remora_loop::sync::Semaphore;
+use remora_loop::{self as reactor, ReactorId};
 
 use crate::{Access, Command, Host, ReservationError, State, saved, view};
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use remora_reactor::block::BlockError;
+use remora_block::BlockError;
 
 /// Who registers and reserves.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor as reactor;
-use remora_reactor::block::VolumeId;
-use remora_reactor::sync::Event;
+use remora_block::VolumeId;
+use remora_loop as reactor;
+use remora_loop::sync::Event;
 
 use crate::state::Effects;
 use crate::{Access, Host, Notice, State};

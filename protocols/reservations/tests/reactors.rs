@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use remora_reactor::block::{Blocks, RamBlocks, VolumeId};
-use remora_reactor::{self as reactor, ReactorId, Simulation};
+use remora_block::{Blocks, RamBlocks, VolumeId};
+use remora_loop::{self as reactor, ReactorId, Simulation};
 use remora_reservations::{
     Access, Attachment, Command, Host, Key, Kind, Notice, ReservationError, install,
 };

@@ -1,6 +1,6 @@
 //! What a host may do. Each protocol finds a host's rule by its own kind of name.
 
-use remora_reactor::block::Volume;
+use remora_block::Volume;
 
 /// A host's right to a volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,7 +46,7 @@ impl<'a, S> Rights<'a, S> {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::block::RamBlocks;
+    use remora_block::RamBlocks;
 
     use super::*;
 

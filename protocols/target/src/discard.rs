@@ -1,6 +1,6 @@
 //! What hosts are told of discarding.
 
-use remora_reactor::block::Volume;
+use remora_block::Volume;
 
 /// ESXi reclaims space only if the granularity is a factor of this.
 const VMFS_BLOCK_BYTES: u64 = 1 << 20;
@@ -16,7 +16,7 @@ pub fn discard_granularity_bytes(volume: &Volume) -> u64 {
 mod tests {
     use std::sync::Arc;
 
-    use remora_reactor::block::RamBlocks;
+    use remora_block::RamBlocks;
 
     use super::*;
 

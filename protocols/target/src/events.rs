@@ -5,7 +5,7 @@ use std::future::ready;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use remora_reactor::{self as reactor, ReactorId};
+use remora_loop::{self as reactor, ReactorId};
 
 use crate::tally::Tally;
 
@@ -149,7 +149,7 @@ fn with_history(action: impl FnOnce(&mut History) + Send + 'static) {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::Simulation;
+    use remora_loop::Simulation;
 
     use super::*;
 

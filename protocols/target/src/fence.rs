@@ -15,9 +15,9 @@ use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use remora_reactor as reactor;
-use remora_reactor::block::{Blocks, Operation, VolumeId};
-use remora_reactor::sync::Listener;
+use remora_block::{Blocks, Operation, VolumeId};
+use remora_loop as reactor;
+use remora_loop::sync::Listener;
 
 /// Whether `operation` can alter a volume, and so must wait for a fence.
 #[inline]
@@ -134,9 +134,9 @@ mod tests {
     use std::cell::Cell;
     use std::time::Duration;
 
-    use remora_reactor::Simulation;
-    use remora_reactor::block::RamBlocks;
-    use remora_reactor::sync::Event;
+    use remora_block::RamBlocks;
+    use remora_loop::Simulation;
+    use remora_loop::sync::Event;
 
     use super::*;
 

@@ -15,9 +15,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_lite::future::or;
-use remora_reactor::block::{BlockError, Blocks, Completion, Outcome, Request, VolumeId};
-use remora_reactor::sync::{Event, Permit, Semaphore};
-use remora_reactor::{self as reactor, Instant, LocalFuture};
+use remora_block::{BlockError, Blocks, Completion, Outcome, Request, VolumeId};
+use remora_loop::sync::{Event, Permit, Semaphore};
+use remora_loop::{self as reactor, Instant, LocalFuture};
 
 /// For how long a command is held. Linux gives a command 30 s over both protocols.
 pub const HOLD_TIME: Duration = Duration::from_secs(20);

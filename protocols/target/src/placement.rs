@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use remora_reactor::{self as reactor, ReactorId};
+use remora_loop::{self as reactor, ReactorId};
 
 /// Each reactor after the other, for ever: for a protocol whose connections are all alike.
 pub fn round_robin() -> impl Iterator<Item = ReactorId> {

@@ -5,8 +5,8 @@ use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
-use remora_reactor::net::{Inbox, Outbox, Socket};
-use remora_reactor::{self as reactor, Instant};
+use remora_loop::{self as reactor, Instant};
+use remora_net::{Inbox, Outbox, Socket};
 
 /// From accepting a connection until its host has logged in and authenticated.
 pub const LOGIN_SECONDS: u32 = 15;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use remora_reactor::{self as reactor, Instant};
+use remora_loop::{self as reactor, Instant};
 
 const MAX_KEYS: usize = 1 << 16;
 
@@ -39,7 +39,7 @@ impl Tally {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::Simulation;
+    use remora_loop::Simulation;
 
     use super::*;
 

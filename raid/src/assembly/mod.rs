@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
-use remora_reactor::{self as reactor, Instant};
+use remora_loop::{self as reactor, Instant};
 
 pub(crate) use drive_set::DriveSet;
 pub(crate) use prober::{Labelled, Obstacle, ProbeResult, ProbeResults, Prober};

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 
 use remora_drives::{DriveError, Opener};
-use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, Task};
+use remora_loop::sync::Event;
+use remora_loop::{self as reactor, Task};
 use uuid::Uuid;
 
 use crate::error::ArrayError;

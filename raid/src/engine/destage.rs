@@ -3,7 +3,8 @@
 use std::rc::Rc;
 
 use remora_drives::Durability;
-use remora_reactor::{self as reactor, Page, Pages};
+use remora_loop as reactor;
+use remora_pages::{Page, Pages};
 
 use super::admission::DESTAGE_COST;
 use super::dirty::{DirtyPage, DirtyPages};

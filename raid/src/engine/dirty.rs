@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use remora_reactor::Page;
+use remora_pages::Page;
 use smallvec::SmallVec;
 
 use crate::journal::Source;
@@ -158,7 +158,7 @@ impl Dirty {
 mod tests {
     use std::collections::BTreeMap;
 
-    use remora_reactor::{PAGE_SIZE, PageMut};
+    use remora_pages::{PAGE_SIZE, PageMut};
 
     use super::*;
     use crate::integrity::Checksum;

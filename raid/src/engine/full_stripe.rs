@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use remora_drives::Durability;
-use remora_reactor::sync::Semaphore;
-use remora_reactor::{Page, Pages};
+use remora_loop::sync::Semaphore;
+use remora_pages::{Page, Pages};
 use smallvec::SmallVec;
 
 use super::journal::Journal;

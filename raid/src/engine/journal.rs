@@ -8,9 +8,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::Page;
-use remora_reactor::block::BlockError;
-use remora_reactor::sync::{Event, Semaphore};
+use remora_block::BlockError;
+use remora_loop::sync::{Event, Semaphore};
+use remora_pages::Page;
 
 use super::admission::{Admission, Decision, Fill, KEPT_BY_CHECKPOINT, cost};
 use super::schedule::DestageSchedule;
@@ -258,7 +258,7 @@ impl Journal {
                     .saturating_sub((self.lane.capacity_pages() / KEPT_BY_CHECKPOINT) as u64),
             ),
             CheckpointScope::Most | CheckpointScope::All => {
-                self.entries_left.set(ENTRIES_PER_CHECKPOINT / remora_reactor::count());
+                self.entries_left.set(ENTRIES_PER_CHECKPOINT / remora_loop::count());
                 self.lane.head()
             }
         };

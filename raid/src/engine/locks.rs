@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 
-use remora_reactor::sync::oneshot;
+use remora_loop::sync::oneshot;
 
 use crate::units::{FixedMap, Stripe};
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use remora_drives::Durability;
-use remora_reactor::LocalFuture;
+use remora_loop::LocalFuture;
 
 use crate::error::BlockResult;
 use crate::lost_pages::{LossReport, LostPages};

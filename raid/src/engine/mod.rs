@@ -30,7 +30,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::{self as reactor, Task};
+use remora_loop::{self as reactor, Task};
 
 pub(crate) use admission::MAX_DIRTY_PAGES;
 use destage::Destager;

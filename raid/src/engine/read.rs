@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use futures_util::future::join_all;
-use remora_reactor::block::{Allocation, BlockError, ByteRange};
-use remora_reactor::{Page, Pages};
+use remora_block::{Allocation, BlockError, ByteRange};
+use remora_pages::{Page, Pages};
 use smallvec::{SmallVec, smallvec};
 
 use super::repair::Repairer;

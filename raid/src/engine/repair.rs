@@ -3,10 +3,10 @@
 use std::ops::{AddAssign, Range};
 use std::rc::Rc;
 
+use remora_block::ByteRange;
 use remora_drives::Durability;
-use remora_reactor::block::ByteRange;
-use remora_reactor::sync::{Permit, Semaphore};
-use remora_reactor::{PAGE_BYTES, Page, Pages};
+use remora_loop::sync::{Permit, Semaphore};
+use remora_pages::{PAGE_BYTES, Page, Pages};
 
 use super::admission::MAX_DIRTY_PAGES;
 use super::stripes::Stripes;

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use remora_reactor::Pages;
+use remora_pages::Pages;
 use smallvec::SmallVec;
 
 use super::dirty::DirtyPage;

@@ -55,7 +55,7 @@ impl DestageSchedule {
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::Page;
+    use remora_pages::Page;
 
     use super::*;
     use crate::units::Sectors;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_drives::Durability;
-use remora_reactor::Page;
+use remora_pages::Page;
 
 use super::dirty::Dirty;
 use super::locks::{StripeLock, StripeLocks};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use remora_drives::Durability;
-use remora_reactor::{self as reactor, Instant};
+use remora_loop::{self as reactor, Instant};
 
 use super::journal::Journal;
 use super::repair::{Repairer, SweepCounts};

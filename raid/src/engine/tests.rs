@@ -3,10 +3,11 @@
 use std::future::ready;
 use std::sync::Mutex;
 
+use remora_block::{BlockError, ByteRange};
 use remora_drives::sim::SimDrives;
 use remora_drives::{DriveError, Durability, Opener};
-use remora_reactor::block::{BlockError, ByteRange};
-use remora_reactor::{LocalFuture, PAGE_SIZE, Page, PageMut, Simulation};
+use remora_loop::{LocalFuture, Simulation};
+use remora_pages::{PAGE_SIZE, Page, PageMut};
 use uuid::Uuid;
 
 use super::*;

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use futures_lite::future::zip;
-use remora_reactor::block::ByteRange;
-use remora_reactor::{Page, Pages};
+use remora_block::ByteRange;
+use remora_pages::{Page, Pages};
 use smallvec::SmallVec;
 
 use super::full_stripe::{Contents, FullStripeWriter};

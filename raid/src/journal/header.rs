@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use remora_reactor::{PAGE_SIZE, Page, PageMut, crc32c};
+use remora_pages::{PAGE_SIZE, Page, PageMut, crc32c};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 

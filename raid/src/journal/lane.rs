@@ -11,8 +11,8 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 
-use remora_reactor::Page;
-use remora_reactor::sync::Event;
+use remora_loop::sync::Event;
+use remora_pages::Page;
 
 use super::entry::{Entry, Source};
 use super::header::{HeaderWriter, MAX_ENTRIES, MAX_ENTRY_BYTES};

@@ -1,7 +1,7 @@
 //! Where a lane's pages lie, and reading them back.
 
 use remora_drives::Durability;
-use remora_reactor::Page;
+use remora_pages::Page;
 
 use super::entry::Source;
 use crate::error::BlockResult;

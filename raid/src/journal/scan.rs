@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use remora_reactor::Page;
+use remora_pages::Page;
 
 use super::entry::{Entry, Footprint, Source};
 use super::header::Header;

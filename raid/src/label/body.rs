@@ -1,6 +1,6 @@
 //! What a label holds.
 
-use remora_reactor::secret_random;
+use remora_loop::secret_random;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 

@@ -4,7 +4,7 @@
 //! leaves the generation before, and damage at one end leaves the other.
 
 use remora_drives::{DriveError, Durability, Queue};
-use remora_reactor::{PAGE_SIZE, Page, PageMut, Pages, crc32c};
+use remora_pages::{PAGE_SIZE, Page, PageMut, Pages, crc32c};
 use uuid::Uuid;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};

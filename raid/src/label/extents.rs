@@ -1,6 +1,6 @@
 //! How a label's volumes share out the extents of the address space.
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use uuid::Uuid;
 
 use super::body::Label;

@@ -13,11 +13,11 @@ pub(crate) struct Generation {
 
 impl Generation {
     pub(crate) fn first() -> Self {
-        Self { sequence: 0, id: remora_reactor::random(), parent: remora_reactor::random() }
+        Self { sequence: 0, id: remora_loop::random(), parent: remora_loop::random() }
     }
 
     pub(crate) fn next(self) -> Self {
-        Self { sequence: self.sequence + 1, id: remora_reactor::random(), parent: self.id }
+        Self { sequence: self.sequence + 1, id: remora_loop::random(), parent: self.id }
     }
 
     /// Whether a drive with this generation has missed nothing, given the newest one found.
@@ -35,7 +35,7 @@ mod tests {
 
     #[test]
     fn a_parent_and_a_sibling_are_current_and_nothing_older_is() {
-        remora_reactor::Simulation::new(1, 1).block_on(async {
+        remora_loop::Simulation::new(1, 1).block_on(async {
             let grandparent = Generation::first();
             let parent = grandparent.next();
             let (newest, sibling, aunt) = (parent.next(), parent.next(), grandparent.next());

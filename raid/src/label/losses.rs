@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rangemap::RangeSet;
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 
 use super::body::Label;
 use super::volume_record::VolumeRecord;

@@ -1,6 +1,6 @@
 //! What creating and growing volumes does to a label, and when that is refused.
 
-use remora_reactor::PAGE_BYTES;
+use remora_pages::PAGE_BYTES;
 use uuid::Uuid;
 
 use super::body::{Label, new_id};

@@ -1,6 +1,6 @@
 //! What a label says of one volume.
 
-use remora_reactor::block::{BlockError, ByteRange};
+use remora_block::{BlockError, ByteRange};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 

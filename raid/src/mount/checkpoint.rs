@@ -8,8 +8,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::sync::{Permit, Semaphore};
-use remora_reactor::{self as reactor, PerReactor, ReactorId};
+use remora_loop::sync::{Permit, Semaphore};
+use remora_loop::{self as reactor, PerReactor, ReactorId};
 
 use super::control::ControlPlane;
 use super::engines::Engines;

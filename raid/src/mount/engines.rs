@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::ops::Add;
 use std::rc::Rc;
 
-use remora_reactor::block::BlockError;
-use remora_reactor::{self as reactor, PerReactor, ReactorId};
+use remora_block::BlockError;
+use remora_loop::{self as reactor, PerReactor, ReactorId};
 
 use crate::engine::{Engine, EngineConfig};
 use crate::error::BlockResult;

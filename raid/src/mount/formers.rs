@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use remora_drives::DriveError;
-use remora_reactor::{self as reactor, Instant};
+use remora_loop::{self as reactor, Instant};
 use uuid::Uuid;
 
 use crate::assembly::ProbeResult;

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use remora_reactor::block::BlockError;
-use remora_reactor::{LocalFuture, PerReactor, ReactorId};
+use remora_block::BlockError;
+use remora_loop::{LocalFuture, PerReactor, ReactorId};
 
 use crate::error::BlockResult;
 

@@ -8,9 +8,9 @@ use std::cell::{Ref, RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use remora_block::BlockError;
 use remora_drives::DriveError;
-use remora_reactor::block::BlockError;
-use remora_reactor::sync::{Permit, Semaphore};
+use remora_loop::sync::{Permit, Semaphore};
 use uuid::Uuid;
 
 use super::engines::Engines;

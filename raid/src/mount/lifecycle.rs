@@ -3,9 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use remora_reactor::block::BlockError;
-use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, ReactorId};
+use remora_block::BlockError;
+use remora_loop::sync::Event;
+use remora_loop::{self as reactor, ReactorId};
 
 use super::engines::Engines;
 use crate::error::{ArrayError, BlockResult};

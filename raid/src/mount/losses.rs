@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_drives::Durability;
-use remora_reactor::{LocalFuture, PerReactor};
+use remora_loop::{LocalFuture, PerReactor};
 
 use super::engines::Engines;
 use super::handles::call_mount;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use remora_drives::DriveError;
-use remora_reactor::{self as reactor, Instant, LocalFuture, PerReactor, ReactorId};
+use remora_loop::{self as reactor, Instant, LocalFuture, PerReactor, ReactorId};
 use uuid::Uuid;
 
 use super::handles::call_mount;

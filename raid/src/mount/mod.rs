@@ -43,7 +43,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::{self as reactor, PerReactor, Task};
+use remora_loop::{self as reactor, PerReactor, Task};
 use uuid::Uuid;
 
 use checkpoint::Checkpointer;

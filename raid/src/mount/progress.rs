@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use remora_reactor::Instant;
+use remora_loop::Instant;
 
 use crate::engine::SweepKind;
 use crate::label::{Label, Sweep};

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor as reactor;
+use remora_loop as reactor;
 
 use super::checkpoint::Checkpointer;
 use super::control::ControlPlane;

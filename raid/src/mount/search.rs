@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
-use remora_reactor as reactor;
-use remora_reactor::sync::Semaphore;
+use remora_loop as reactor;
+use remora_loop::sync::Semaphore;
 
 use super::formers::{FormerMembers, TIME_LIMIT};
 use super::labels::LabelStore;

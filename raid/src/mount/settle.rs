@@ -3,9 +3,9 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::BlockError;
 use remora_drives::DriveError;
-use remora_reactor::LocalFuture;
-use remora_reactor::block::BlockError;
+use remora_loop::LocalFuture;
 use uuid::Uuid;
 
 use super::control::ControlPlane;

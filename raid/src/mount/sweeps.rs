@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
-use remora_reactor::{self as reactor, Instant, ReactorId};
+use remora_loop::{self as reactor, Instant, ReactorId};
 
 use super::checkpoint::Checkpointer;
 use super::control::ControlPlane;

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use remora_block::{BlockError, ByteRange};
 use remora_drives::sim::SimDrives;
 use remora_drives::{DriveError, Durability};
-use remora_reactor::block::{BlockError, ByteRange};
-use remora_reactor::{PAGE_SIZE, PageMut, ReactorId, Simulation};
+use remora_loop::{ReactorId, Simulation};
+use remora_pages::{PAGE_SIZE, PageMut};
 
 use super::*;
 use crate::assembly::Assembly;

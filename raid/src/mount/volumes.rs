@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor::block::{BlockError, ByteRange, Volume};
-use remora_reactor::sync::{Permit, Semaphore};
-use remora_reactor::{self as reactor, LocalFuture, PerReactor, ReactorId};
+use remora_block::{BlockError, ByteRange, Volume};
+use remora_loop::sync::{Permit, Semaphore};
+use remora_loop::{self as reactor, LocalFuture, PerReactor, ReactorId};
 use uuid::Uuid;
 
 use super::checkpoint::Checkpointer;

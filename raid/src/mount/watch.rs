@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use remora_drives::DriveError;
-use remora_reactor as reactor;
+use remora_loop as reactor;
 use uuid::Uuid;
 
 use super::labels::LabelStore;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use remora_reactor::{self as reactor, PerReactor, Task};
+use remora_loop::{self as reactor, PerReactor, Task};
 
 use reader::RescueReader;
 use sources::Sources;

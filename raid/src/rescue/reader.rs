@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use remora_reactor::block::BlockError;
-use remora_reactor::sync::Semaphore;
-use remora_reactor::{Page, Pages};
+use remora_block::BlockError;
+use remora_loop::sync::Semaphore;
+use remora_pages::{Page, Pages};
 
 use crate::engine::MAX_DIRTY_PAGES;
 use crate::error::BlockResult;

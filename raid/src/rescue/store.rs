@@ -3,8 +3,9 @@
 use std::future::ready;
 use std::ops::Range;
 
-use remora_reactor::block::{Allocation, BlockError, ByteRange, Store};
-use remora_reactor::{LocalFuture, Pages, PerReactor};
+use remora_block::{Allocation, BlockError, ByteRange, Store};
+use remora_loop::{LocalFuture, PerReactor};
+use remora_pages::Pages;
 
 use super::reader::RescueReader;
 use crate::error::BlockResult;

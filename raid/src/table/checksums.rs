@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use remora_reactor::Pages;
-use remora_reactor::sync::Event;
+use remora_loop::sync::Event;
+use remora_pages::Pages;
 
 use super::copies::Depth;
 use super::resident::Tables;
@@ -49,7 +49,7 @@ impl Checksums {
 
     /// Readies the processor for [`Self::expects`], while the page is still being read.
     pub(crate) fn prefetch(&self, address: Address) {
-        remora_reactor::prefetch(self.entry(address));
+        remora_pages::prefetch(self.entry(address));
     }
 
     fn entry(&self, address: Address) -> &Cell<u32> {

@@ -1,8 +1,8 @@
 //! Table pages on the drives: their encoding, and piecing one together from its copies.
 
+use remora_block::SECTOR_SIZE;
 use remora_drives::Durability;
-use remora_reactor::block::SECTOR_SIZE;
-use remora_reactor::{PAGE_SIZE, Page, PageMut, crc32c};
+use remora_pages::{PAGE_SIZE, Page, PageMut, crc32c};
 use uuid::Uuid;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use remora_reactor::{Page, Pages};
+use remora_pages::{Page, Pages};
 use uuid::Uuid;
 use zerocopy::FromZeros;
 
@@ -110,7 +110,7 @@ impl Tables {
             }
             if work >= ENTRIES_PER_TURN {
                 work = 0;
-                remora_reactor::yield_now().await;
+                remora_loop::yield_now().await;
             }
         }
     }

@@ -4,11 +4,12 @@
 
 use std::time::Duration;
 
+use remora_block::ByteRange;
 use remora_drives::sim::{SimDrive, Snapshot};
+use remora_loop::{self as reactor, Simulation};
+use remora_pages::{PAGE_SIZE, PageMut, crc32c};
 use remora_raid::Options;
 use remora_raid::simulation::{Geometry, Place};
-use remora_reactor::block::ByteRange;
-use remora_reactor::{self as reactor, PAGE_SIZE, PageMut, Simulation, crc32c};
 use remora_simulator::rig::{Disk, Rig, Stamp};
 
 use crate::records;

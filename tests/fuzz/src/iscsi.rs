@@ -5,10 +5,10 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
+use remora_block::RamBlocks;
 use remora_iscsi::wire::{Digests, Field, Header, flag, opcode};
 use remora_iscsi::{Access, Chap, Connection, Credentials, Grant, HostRule};
-use remora_reactor::block::RamBlocks;
-use remora_reactor::{self as reactor, ReactorId, Simulation};
+use remora_loop::{self as reactor, ReactorId, Simulation};
 
 use crate::{drain, records};
 

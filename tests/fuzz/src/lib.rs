@@ -35,7 +35,7 @@ fn records<const N: usize>(mut input: &[u8]) -> impl Iterator<Item = ([u8; N], &
 }
 
 /// Takes all that waits to be sent.
-fn drain(outbox: &mut remora_reactor::net::Outbox) -> Vec<u8> {
+fn drain(outbox: &mut remora_net::Outbox) -> Vec<u8> {
     let bytes = outbox.slices().collect::<Vec<_>>().concat();
     outbox.advance(bytes.len());
     bytes

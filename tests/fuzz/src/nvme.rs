@@ -5,13 +5,13 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
+use remora_block::{Blocks, RamBlocks};
+use remora_loop::{self as reactor, Simulation};
 use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
 use remora_nvme_spec::tcp::{Initialize, kind};
 use remora_nvme_spec::{Command, Completion, DataPointer, opcode, register, text};
 use remora_nvmf::pdu::{Decoder, Event, Framing};
 use remora_nvmf::{Access, Connection, Grant, HostRule, Keys, Path};
-use remora_reactor::block::{Blocks, RamBlocks};
-use remora_reactor::{self as reactor, Simulation};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::{drain, records};

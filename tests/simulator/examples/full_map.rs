@@ -11,8 +11,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use remora_drives::SystemOpener;
+use remora_loop::{ReactorId, Runtime};
 use remora_raid::{Array, ArrayError, ArraySpec, Options};
-use remora_reactor::{ReactorId, Runtime};
 
 const DRIVE_BYTES: u64 = 4150 << 30;
 

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use remora_loop as reactor;
+use remora_pages::{PAGE_BYTES, PAGE_SIZE};
 use remora_raid::{ArrayState, Options};
-use remora_reactor::{self as reactor, PAGE_BYTES, PAGE_SIZE};
 
 use crate::rig::Node;
 use crate::world::World;

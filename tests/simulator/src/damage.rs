@@ -86,7 +86,7 @@ fn pick_journal_page(world: &World, members: &[String]) -> Option<u64> {
             bytes[at..at + size].iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
         };
         let is_whole = bytes.starts_with(b"REMORA\0J")
-            && number(8, 4) == u64::from(remora_reactor::crc32c(&bytes[12..]));
+            && number(8, 4) == u64::from(remora_pages::crc32c(&bytes[12..]));
         is_whole.then(|| Header {
             page,
             lane: (number(12, 8), number(36, 2)),

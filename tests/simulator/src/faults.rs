@@ -8,8 +8,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use remora_drives::sim::{Fault, FaultRates, SimDrive, Snapshot};
+use remora_loop as reactor;
 use remora_raid::{ArrayError, ArrayState, ArrayStatus, DriveState};
-use remora_reactor as reactor;
 use uuid::Uuid;
 
 use crate::rig::Node;

@@ -5,10 +5,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_reactor::block::{
-    BlockError, Blocks, ByteRange, MAX_TRANSFER_BYTES, SECTOR_SIZE, Volume,
-};
-use remora_reactor::{self as reactor, PAGE_BYTES, ReactorId};
+use remora_block::{BlockError, Blocks, ByteRange, MAX_TRANSFER_BYTES, SECTOR_SIZE, Volume};
+use remora_loop::{self as reactor, ReactorId};
+use remora_pages::PAGE_BYTES;
 
 use crate::model::Model;
 use crate::operator::MAIN_VOLUME;

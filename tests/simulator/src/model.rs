@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use remora_reactor::block::ByteRange;
+use remora_block::ByteRange;
 use smallvec::{SmallVec, smallvec};
 
 use crate::rig::{Stamp, sectors_of};

@@ -4,9 +4,10 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
+use remora_block::Blocks;
+use remora_loop as reactor;
+use remora_pages::PAGE_BYTES;
 use remora_raid::{ArrayError, ArrayState, ArrayStatus, DriveState};
-use remora_reactor::block::Blocks;
-use remora_reactor::{self as reactor, PAGE_BYTES};
 
 use crate::hosts::Host;
 use crate::rig::Node;

@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use remora_drives::sim::SimDrive;
+use remora_loop::{self as reactor, Instant};
 use remora_raid::ArrayError;
-use remora_reactor::{self as reactor, Instant};
 
 use crate::rig::Node;
 use crate::world::World;

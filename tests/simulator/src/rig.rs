@@ -5,14 +5,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_cache::{Cache, Config, Policy};
-use remora_drives::sim::{SimDrive, SimDrives};
-use remora_raid::simulation::{Atlas, Geometry, Place, create_with};
-use remora_raid::{Array, ArrayError, ArraySpec, ArrayStatus, Options};
-use remora_reactor::block::{
+use remora_block::{
     BlockError, BlockQueue, Blocks, ByteRange, Operation, Request, Retention, SECTOR_SIZE, Volume,
 };
-use remora_reactor::{self as reactor, PAGE_BYTES, Page, PageMut, Simulation};
+use remora_cache::{Cache, Config, Policy};
+use remora_drives::sim::{SimDrive, SimDrives};
+use remora_loop::{self as reactor, Simulation};
+use remora_pages::{PAGE_BYTES, Page, PageMut};
+use remora_raid::simulation::{Atlas, Geometry, Place, create_with};
+use remora_raid::{Array, ArrayError, ArraySpec, ArrayStatus, Options};
 
 /// Simulated drives with an array on them. Clones are the same drives.
 #[derive(Clone)]

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
+use remora_loop::Simulation;
 use remora_raid::Options;
 use remora_raid::simulation::Geometry;
-use remora_reactor::Simulation;
 
 use crate::operator::MAIN_VOLUME;
 use crate::rig::Rig;

@@ -7,8 +7,8 @@ use std::ops::{AddAssign, RangeBounds};
 use std::rc::Rc;
 use std::time::Duration;
 
+use remora_loop::{ReactorId, Simulation};
 use remora_raid::simulation::Sabotage;
-use remora_reactor::{ReactorId, Simulation};
 use uuid::Uuid;
 
 use crate::boot::{self, Script};

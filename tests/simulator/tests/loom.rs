@@ -24,7 +24,7 @@ use std::task::Waker;
 use loom::cell::Cell;
 use loom::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use loom::sync::atomic::{self, AtomicBool, AtomicU32};
-use remora_reactor::ReactorId;
+use remora_loop::ReactorId;
 
 use aggregator::{Aggregator, Evidence};
 use flags::{Claims, DirtyFlag};

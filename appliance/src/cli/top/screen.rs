@@ -80,7 +80,7 @@ fn cache(earlier: &Status, now: &Status, interval: Interval) -> [String; 2] {
     let hits = interval.rate(earlier.read_hits, now.read_hits);
     let misses = interval.rate(earlier.read_misses, now.read_misses);
     let ahead = interval.rate(earlier.staging.read_ahead.pages, now.staging.read_ahead.pages);
-    let (share, ahead) = (percent(hits, hits + misses), Size(ahead * remora_reactor::PAGE_BYTES));
+    let (share, ahead) = (percent(hits, hits + misses), Size(ahead * remora_pages::PAGE_BYTES));
     let [size, random, sequential, hinted] =
         [now.capacity_bytes, now.random_bytes, now.sequential_bytes, now.hinted_bytes].map(Size);
     [

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use remora_reactor::block::Retention;
+use remora_block::Retention;
 
 use crate::contents::Contents;
 use crate::contents::read::{Lookup, Read};

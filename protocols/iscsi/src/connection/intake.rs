@@ -1,8 +1,8 @@
 //! One command's data from the host: immediate, unsolicited, then in answer to R2Ts.
 
-use remora_reactor::Instant;
-use remora_reactor::block::ByteRange;
-use remora_reactor::net::Payload;
+use remora_block::ByteRange;
+use remora_loop::Instant;
+use remora_net::Payload;
 use remora_target::stall::Progress;
 
 use super::sender::{Rejection, Sender};

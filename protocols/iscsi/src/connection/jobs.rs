@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::LocalFuture;
+use remora_loop::LocalFuture;
 
 use crate::scsi::{self, Failure, Job, Reply};
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::task::Context;
 
-use remora_reactor::LocalFuture;
+use remora_loop::LocalFuture;
 
 use super::sender::{Order, Rejection, Sender};
 use super::tasks::Tasks;

@@ -14,9 +14,9 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::net::Outbox;
-use remora_reactor::sync::Listener;
-use remora_reactor::{Instant, LocalFuture};
+use remora_loop::sync::Listener;
+use remora_loop::{Instant, LocalFuture};
+use remora_net::Outbox;
 use remora_target::stall::Progress;
 use remora_target::{Nexus, Protocol};
 

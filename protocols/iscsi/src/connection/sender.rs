@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use remora_reactor::block::ByteRange;
-use remora_reactor::net::Outbox;
-use remora_reactor::{PAGE_SIZE, Page};
+use remora_block::ByteRange;
+use remora_net::Outbox;
+use remora_pages::{PAGE_SIZE, Page};
 
 use crate::limits;
 use crate::login::Login;

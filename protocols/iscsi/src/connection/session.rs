@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::Instant;
+use remora_loop::Instant;
 
 use super::discovery::Discovery;
 use super::management::Management;

@@ -2,8 +2,9 @@
 
 use std::cmp::Ordering;
 
-use remora_reactor::block::ByteRange;
-use remora_reactor::{Instant, Page};
+use remora_block::ByteRange;
+use remora_loop::Instant;
+use remora_pages::Page;
 use remora_target::Deadline;
 use remora_target::budget::StrictShare;
 

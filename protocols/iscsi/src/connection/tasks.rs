@@ -8,10 +8,11 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::block::{BlockError, BlockQueue, Completion, Request};
-use remora_reactor::net::Payload;
-use remora_reactor::sync::Listener;
-use remora_reactor::{Instant, Page};
+use remora_block::{BlockError, BlockQueue, Completion, Request};
+use remora_loop::Instant;
+use remora_loop::sync::Listener;
+use remora_net::Payload;
+use remora_pages::Page;
 use remora_target::budget::StrictShare;
 use remora_target::{HeldCommands, fence};
 use slab::Slab;

@@ -6,7 +6,7 @@ pub(crate) mod keys;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use remora_reactor::block::{Blocks, Volume};
+use remora_block::{Blocks, Volume};
 
 use crate::wire::{Field, Header, flag, opcode, text};
 use crate::{Access, Chap, limits, target_name};

@@ -1,7 +1,7 @@
 //! A CDB, checked and decoded as far as the transport needs before any data moves.
 
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Retention, Volume};
+use remora_block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Retention, Volume};
+use remora_pages::PAGE_BYTES;
 use remora_reservations::Access;
 
 use super::table::{Entry, Verb};

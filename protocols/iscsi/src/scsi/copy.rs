@@ -2,9 +2,9 @@
 //!
 //! A host that is refused a copy between volumes moves the data itself.
 
-use remora_reactor::Page;
-use remora_reactor::block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Retention, Volume};
-use remora_reactor::net::Payload;
+use remora_block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Retention, Volume};
+use remora_net::Payload;
+use remora_pages::Page;
 
 use super::command::block_range;
 use super::disk::CopyStatus;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use remora_reactor as reactor;
-use remora_reactor::block::{Blocks, Volume};
+use remora_block::{Blocks, Volume};
+use remora_loop as reactor;
 use remora_reservations::{self as reservations, Attachment};
 use remora_target::Hold;
 

@@ -1,6 +1,6 @@
 //! Which function serves each command that runs as a job.
 
-use remora_reactor::block::Operation;
+use remora_block::Operation;
 
 use super::table::{self, Verb};
 use super::{Failure, Job, Reply, Sense, copy, inquiry, medium, mode, reports, reservations};

@@ -1,7 +1,7 @@
 //! INQUIRY: the standard data, and the vital product data pages.
 
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::{MAX_TRANSFER_BYTES, Volume};
+use remora_block::{MAX_TRANSFER_BYTES, Volume};
+use remora_pages::PAGE_BYTES;
 
 use super::command::{MAX_COMPARE_AND_WRITE_BLOCKS, MAX_WRITE_SAME_BLOCKS};
 use super::medium::{MAX_UNMAP_BLOCKS, MAX_UNMAP_DESCRIPTORS};

@@ -5,8 +5,9 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
 
-use remora_reactor::block::{ByteRange, Operation, Outcome, Request};
-use remora_reactor::{self as reactor, Page};
+use remora_block::{ByteRange, Operation, Outcome, Request};
+use remora_loop as reactor;
+use remora_pages::Page;
 use remora_target::fence;
 
 use super::{Command, Disk, Failure};

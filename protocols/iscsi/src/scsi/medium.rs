@@ -1,7 +1,7 @@
 //! The block commands (SBC-3) that take more than one plain request.
 
-use remora_reactor::block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Outcome};
-use remora_reactor::{PAGE_BYTES, Page, PageMut};
+use remora_block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Outcome};
+use remora_pages::{PAGE_BYTES, Page, PageMut};
 
 use super::command::{CHECK_EACH, CHECK_SAME, block_range};
 use super::{Failure, Job, Reply, Sense, field, number, with_length};

@@ -1,6 +1,6 @@
 //! The small reports: sense, LUNs, capacity, defects and logs.
 
-use remora_reactor::block::Volume;
+use remora_block::Volume;
 
 use super::{Cdb, Command, Disk, LUN_ZERO, Reply, Sense, field, with_length};
 

@@ -1,7 +1,7 @@
 //! RESERVE, RELEASE and PERSISTENT RESERVE IN and OUT, in the terms of `remora_reservations`.
 
 use data_encoding::HEXLOWER;
-use remora_reactor::block::BlockError;
+use remora_block::BlockError;
 use remora_reservations::{Command, Host, Key, Kind, Registrant, ReservationError, State};
 use remora_target::Deadline;
 

@@ -1,6 +1,6 @@
 //! How a command fails: status codes (SAM-5) and sense data (SPC-4, "Sense data").
 
-use remora_reactor::block::BlockError;
+use remora_block::BlockError;
 use remora_reservations::{Notice, ReservationError};
 
 pub(crate) const GOOD: u8 = 0x00;

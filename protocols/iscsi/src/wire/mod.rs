@@ -2,7 +2,7 @@
 
 pub(crate) mod text;
 
-use remora_reactor::{Crc32c, crc32c};
+use remora_pages::{Crc32c, crc32c};
 
 /// The size of the basic header segment, which starts every PDU.
 pub const HEADER_BYTES: usize = 48;

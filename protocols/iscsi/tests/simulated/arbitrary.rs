@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 
 use fastrand::Rng;
-use remora_reactor::PageMut;
+use remora_pages::PageMut;
 
 use super::*;
 

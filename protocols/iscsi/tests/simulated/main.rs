@@ -19,7 +19,7 @@ use peer::*;
 use remora_iscsi::host::cdb16;
 use remora_iscsi::wire::{Field, Header, NO_TAG, flag, opcode};
 use remora_iscsi::{self as iscsi, Access, limits};
-use remora_reactor::{self as reactor, ReactorId, Simulation};
+use remora_loop::{self as reactor, ReactorId, Simulation};
 use slow::SlowBlocks;
 
 const SIZE: u64 = 4 << 20;

@@ -4,9 +4,10 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use remora_reactor::block::*;
-use remora_reactor::sync::Listener;
-use remora_reactor::{LocalFuture, Page};
+use remora_block::*;
+use remora_loop::LocalFuture;
+use remora_loop::sync::Listener;
+use remora_pages::Page;
 
 use super::*;
 

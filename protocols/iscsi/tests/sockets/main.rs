@@ -8,10 +8,10 @@ use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::{RamBlocks, Volume};
 use remora_iscsi::host::{HostError, Initiator, LoginOptions, cdb16};
 use remora_iscsi::{self as iscsi, Access};
-use remora_reactor::block::{RamBlocks, Volume};
-use remora_reactor::{self as reactor, ReactorId, Runtime};
+use remora_loop::{self as reactor, ReactorId, Runtime};
 
 const SIZE: u64 = 4 << 20;
 const TEST_UNIT_READY: [u8; 6] = [0; 6];

@@ -4,8 +4,8 @@
 
 use std::rc::Rc;
 
-use remora_reactor as reactor;
-use remora_reactor::sync::{Permit, Semaphore};
+use remora_loop as reactor;
+use remora_loop::sync::{Permit, Semaphore};
 use remora_target::PerHost;
 
 /// One reactor's way to a thread.
@@ -54,7 +54,7 @@ mod tests {
     use std::sync::{Arc, Mutex, mpsc};
 
     use futures_util::future::join_all;
-    use remora_reactor::{ReactorId, Runtime};
+    use remora_loop::{ReactorId, Runtime};
 
     use super::*;
 

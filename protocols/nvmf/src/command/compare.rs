@@ -3,10 +3,10 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use remora_block::{ByteRange, Operation, Outcome, Retention};
+use remora_loop::sync::oneshot;
 use remora_nvme_spec::{Fuse, Status};
-use remora_reactor::Page;
-use remora_reactor::block::{ByteRange, Operation, Outcome, Retention};
-use remora_reactor::sync::oneshot;
+use remora_pages::Page;
 
 use super::namespace::Namespace;
 use super::plan::{Plan, Reply, require};
@@ -111,7 +111,7 @@ impl FirstHalf {
             };
             compare_status.give(status);
             // SPDK's host takes whichever completion comes first for the Compare's.
-            remora_reactor::yield_now().await;
+            remora_loop::yield_now().await;
             require(status.is_success(), Status::FAILED_FUSED).map(|()| Reply::done())
         }))
     }

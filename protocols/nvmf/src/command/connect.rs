@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use remora_loop as reactor;
 use remora_nvme_spec::fabrics::{self, Connect, ConnectData, MAX_NQN_BYTES};
 use remora_nvme_spec::{Status, text};
-use remora_reactor as reactor;
 use uuid::Uuid;
 use zerocopy::FromBytes;
 

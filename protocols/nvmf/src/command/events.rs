@@ -6,9 +6,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use remora_loop::sync::Event;
 use remora_nvme_spec::Status;
 use remora_nvme_spec::log::{self, ReservationNotification};
-use remora_reactor::sync::Event;
 use remora_reservations::Notice;
 
 use super::namespace::{NAMESPACE, Namespace};

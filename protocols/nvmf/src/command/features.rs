@@ -23,7 +23,7 @@ const EXTENDED: u32 = 1;
 /// NCQA and NSQA, each less one. Linux would take a queue for each of its processors, on each
 /// volume and path, and a few large hosts would use up the connections.
 fn queue_counts() -> u32 {
-    let enough = u16::try_from(2 * remora_reactor::count()).unwrap_or(u16::MAX);
+    let enough = u16::try_from(2 * remora_loop::count()).unwrap_or(u16::MAX);
     u32::from(enough.clamp(limits::FEWEST_OFFERED_QUEUES, limits::IO_QUEUES) - 1) * 0x0001_0001
 }
 

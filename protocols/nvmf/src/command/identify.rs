@@ -1,9 +1,9 @@
 //! Identify: what a controller and its namespace say of themselves.
 
+use remora_block::Volume;
 use remora_nvme_spec::identify::{self, BlockFormat, Controller, Namespace, descriptor, select};
 use remora_nvme_spec::{ALL_NAMESPACES, Status, text};
-use remora_reactor::PAGE_BYTES;
-use remora_reactor::block::Volume;
+use remora_pages::PAGE_BYTES;
 use zerocopy::IntoBytes;
 
 use super::namespace::{NAMESPACE, require_named, require_named_or_all};

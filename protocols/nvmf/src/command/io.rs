@@ -2,9 +2,9 @@
 
 use std::rc::Rc;
 
+use remora_block::{Operation, Retention};
+use remora_loop::sync::Semaphore;
 use remora_nvme_spec::{Command, DatasetRange, Fuse, Status};
-use remora_reactor::block::{Operation, Retention};
-use remora_reactor::sync::Semaphore;
 use remora_reservations::Access;
 use uuid::Uuid;
 use zerocopy::FromBytes;

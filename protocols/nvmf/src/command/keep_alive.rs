@@ -42,7 +42,7 @@ impl KeepAlive {
                 timer.report().await;
                 timer.is_reporting.set(false);
             };
-            remora_reactor::spawn(report).detach();
+            remora_loop::spawn(report).detach();
         }
     }
 

@@ -4,9 +4,9 @@ use std::net::Ipv6Addr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::{Blocks, Volume};
 use remora_nvme_spec::log::{self, DiscoveryEntry, DiscoveryHeader, Smart};
 use remora_nvme_spec::{Status, fabrics, text};
-use remora_reactor::block::{Blocks, Volume};
 use zerocopy::IntoBytes;
 
 use super::events::Events;
@@ -88,7 +88,7 @@ impl Logs {
             data_units_written: wide(counters.bytes_written.div_ceil(Smart::DATA_UNIT_BYTES)),
             host_reads: wide(counters.reads),
             host_writes: wide(counters.writes),
-            power_on_hours: wide(remora_reactor::now().since_start().as_secs() / 3600),
+            power_on_hours: wide(remora_loop::now().since_start().as_secs() / 3600),
             media_errors: wide(counters.medium_errors),
             ..Smart::default()
         }

@@ -3,12 +3,10 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::{BlockError, ByteRange, Completion, Operation, Request, Volume, VolumeId};
+use remora_loop::sync::Event;
 use remora_nvme_spec::{ALL_NAMESPACES, Status};
-use remora_reactor::Page;
-use remora_reactor::block::{
-    BlockError, ByteRange, Completion, Operation, Request, Volume, VolumeId,
-};
-use remora_reactor::sync::Event;
+use remora_pages::Page;
 use remora_reservations::{Access, Attachment, Command as Change, Host, ReservationError};
 use remora_target::fence::changes;
 use remora_target::{Deadline, Hold};
@@ -156,7 +154,7 @@ pub(super) fn locate(volume: &Volume, first_block: u64, count: u32) -> Result<By
 
 #[cfg(test)]
 mod tests {
-    use remora_reactor::block::RamBlocks;
+    use remora_block::RamBlocks;
 
     use super::*;
 

@@ -1,8 +1,9 @@
 //! How a command is to be carried out, and what it answers.
 
+use remora_block::{BlockError, ByteRange, Operation};
+use remora_loop::LocalFuture;
 use remora_nvme_spec::{DataPointer, Status};
-use remora_reactor::block::{BlockError, ByteRange, Operation};
-use remora_reactor::{LocalFuture, Page};
+use remora_pages::Page;
 
 use crate::limits;
 use crate::parse::{Flow, HostBuffer};

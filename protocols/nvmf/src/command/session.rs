@@ -4,9 +4,9 @@ use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::{Operation, VolumeId};
 use remora_nvme_spec::fabrics::{self, Connect};
 use remora_nvme_spec::{Command, Fuse, Status};
-use remora_reactor::block::{Operation, VolumeId};
 use remora_target::Hold;
 
 use super::admin::AdminQueue;

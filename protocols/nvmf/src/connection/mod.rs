@@ -5,8 +5,8 @@ mod pace;
 
 use std::task::{Context, Waker};
 
+use remora_net::{Outbox, Payload};
 use remora_nvme_spec::tcp::{Transfer, fatal, kind};
-use remora_reactor::net::{Outbox, Payload};
 
 use crate::limits;
 use crate::pdu::{Decoder, Event, Fault, Framing, Header};
@@ -57,7 +57,7 @@ pub struct Connection {
 impl Connection {
     /// A connection that has just been accepted. `waker` must wake its driver.
     pub fn new(path: Path, waker: Waker) -> Self {
-        let resources = remora_reactor::try_local().expect("`install` was called on every reactor");
+        let resources = remora_loop::try_local().expect("`install` was called on every reactor");
         Self {
             queue: QueuePair::new(resources, Output::default(), path, waker),
             decoder: Decoder::default(),

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
+use remora_net::Outbox;
 use remora_nvme_spec::log::DiscoveryEntry;
 use remora_nvme_spec::tcp::{Initialize, Terminate, Transfer, flag, kind};
 use remora_nvme_spec::{Completion, DataPointer};
-use remora_reactor::Page;
-use remora_reactor::net::Outbox;
+use remora_pages::Page;
 use zerocopy::IntoBytes;
 
 use crate::limits;

@@ -1,6 +1,6 @@
 //! Fitting the batches of replies to a host's habits.
 
-use remora_reactor::net::replies_per_send;
+use remora_net::replies_per_send;
 
 /// Guesses the host's queue depth: the most that it had outstanding in the last second or two.
 #[derive(Debug, Default)]

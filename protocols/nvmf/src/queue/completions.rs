@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
+use remora_block::ByteRange;
 use remora_nvme_spec::{Completion, Status};
-use remora_reactor::block::ByteRange;
-use remora_reactor::{Page, PageMut};
+use remora_pages::{Page, PageMut};
 
 use crate::command::{QueueShape, Reply};
 use crate::transport::Transport;
@@ -70,7 +70,7 @@ impl<T: Transport> Completions<T> {
                 page[..chunk.len()].copy_from_slice(chunk);
                 page.freeze()
             };
-            let pages = reply.data.chunks(remora_reactor::PAGE_SIZE).map(page);
+            let pages = reply.data.chunks(remora_pages::PAGE_SIZE).map(page);
             let padded = pages.chain(std::iter::repeat_with(Page::zero));
             self.transport.send_data(
                 id,

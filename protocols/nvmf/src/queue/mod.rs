@@ -19,10 +19,11 @@ use std::task::{Context, Poll, Waker};
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use remora_block::{BlockError, BlockQueue, ByteRange, Completion, Operation, Request};
+use remora_loop::LocalFuture;
+use remora_net::Payload;
 use remora_nvme_spec::{Command, Fuse, Status};
-use remora_reactor::block::{BlockError, BlockQueue, ByteRange, Completion, Operation, Request};
-use remora_reactor::net::Payload;
-use remora_reactor::{LocalFuture, Page};
+use remora_pages::Page;
 use remora_target::budget::CreditShare;
 use remora_target::{Deadline, HeldCommands, Hold, fence};
 use slab::Slab;

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use remora_block::{Blocks, RamBlocks};
+use remora_loop::{self as reactor, Simulation};
 use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
 use remora_nvme_spec::log::{self, DiscoveryEntry};
 use remora_nvme_spec::{self as spec, DataPointer, opcode, register, text};
-use remora_reactor::block::{Blocks, RamBlocks};
-use remora_reactor::{self as reactor, Simulation};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::*;

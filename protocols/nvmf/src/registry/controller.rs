@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use remora_reactor::block::Volume;
+use remora_block::Volume;
 use remora_target::fence::Fences;
 use uuid::Uuid;
 

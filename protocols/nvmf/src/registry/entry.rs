@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use remora_reactor::block::VolumeId;
-use remora_reactor::sync::{Event, Listener};
+use remora_block::VolumeId;
+use remora_loop::sync::{Event, Listener};
 use remora_target::fence::{Fences, HostPath};
 use remora_target::{Nexus, Protocol};
 use uuid::Uuid;

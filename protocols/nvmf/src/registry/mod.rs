@@ -12,10 +12,10 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::{Blocks, Volume, VolumeId};
+use remora_loop::sync::Event;
+use remora_loop::{self as reactor, ReactorId};
 use remora_nvme_spec::fabrics::DISCOVERY_NQN;
-use remora_reactor::block::{Blocks, Volume, VolumeId};
-use remora_reactor::sync::Event;
-use remora_reactor::{self as reactor, ReactorId};
 use remora_target::access::Rights;
 use remora_target::fence::{Fences, Paths};
 use remora_target::{Nexus, Protocol};

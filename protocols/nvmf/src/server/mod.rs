@@ -7,9 +7,9 @@ use std::io;
 use std::net::{TcpListener, TcpStream};
 use std::rc::Rc;
 
-use remora_reactor::block::Blocks;
-use remora_reactor::net::Listener;
-use remora_reactor::{self as reactor, Task};
+use remora_block::Blocks;
+use remora_loop::{self as reactor, Task};
+use remora_net::Listener;
 use remora_target::placement::LeastLoaded;
 use slab::Slab;
 

@@ -8,8 +8,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use remora_reactor::net::{Inbox, Socket};
-use remora_reactor::{self as reactor, Instant, Sleep};
+use remora_loop::{self as reactor, Instant, Sleep};
+use remora_net::{Inbox, Socket};
 use remora_target::placement::Placement;
 use remora_target::stall;
 

@@ -9,7 +9,7 @@ use remora_nvme_spec::tcp::kind;
 use remora_nvme_spec::{Command, DataPointer, Status, fabrics, opcode};
 use remora_nvmf::pdu::Framing;
 use remora_nvmf::{Access, Ending, Grant, HostRule, Keys, limits};
-use remora_reactor::PageMut;
+use remora_pages::PageMut;
 use zerocopy::IntoBytes;
 
 use crate::rig::{Peer, Rig, transfer};

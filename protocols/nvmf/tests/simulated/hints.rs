@@ -1,8 +1,8 @@
 //! What reaches the block interface, and how replies leave.
 
+use remora_block::{ByteRange, Operation, Retention};
 use remora_nvme_spec::opcode::io::{DATASET_MANAGEMENT, READ};
 use remora_nvme_spec::{Command, DatasetRange, Status};
-use remora_reactor::block::{ByteRange, Operation, Retention};
 use zerocopy::IntoBytes;
 
 use crate::rig::{Rig, transfer};

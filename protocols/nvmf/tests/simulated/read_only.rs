@@ -1,8 +1,8 @@
 //! A volume whose store is read-only.
 
+use remora_block::Blocks;
 use remora_nvme_spec::opcode::{admin, io};
 use remora_nvme_spec::{Command, DataPointer, Status};
-use remora_reactor::block::Blocks;
 
 use crate::rig::{Rig, transfer};
 

@@ -7,13 +7,13 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use remora_block::Blocks;
+use remora_loop::{self as reactor, ReactorId, Simulation};
 use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
 use remora_nvme_spec::tcp::{Initialize, Transfer, kind};
 use remora_nvme_spec::{Command, Completion, DataPointer, Status, opcode, register, text};
 use remora_nvmf::pdu::{Decoder, Event, Framing};
 use remora_nvmf::{self as nvmf, Access, Connection, Ending, Path};
-use remora_reactor::block::Blocks;
-use remora_reactor::{self as reactor, ReactorId, Simulation};
 use zerocopy::IntoBytes;
 
 use crate::storage::{Front, Storage};
@@ -167,7 +167,7 @@ fn counting<T>(allocations: &mut u64, action: impl FnOnce() -> T) -> T {
 }
 
 impl Wire {
-    fn send(&mut self, outbox: &mut reactor::net::Outbox) {
+    fn send(&mut self, outbox: &mut remora_net::Outbox) {
         let before = self.output.len();
         for slice in outbox.slices() {
             let count = slice.len().min(self.room);

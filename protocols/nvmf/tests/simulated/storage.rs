@@ -6,9 +6,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use remora_reactor::LocalFuture;
-use remora_reactor::block::*;
-use remora_reactor::sync::{Event, Listener};
+use remora_block::*;
+use remora_loop::LocalFuture;
+use remora_loop::sync::{Event, Listener};
 
 type SharedQueue = Rc<RefCell<Box<dyn BlockQueue>>>;
 

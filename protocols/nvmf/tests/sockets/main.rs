@@ -10,11 +10,11 @@ use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use remora_block::{Blocks, RamBlocks, Volume};
+use remora_loop::{self as reactor, ReactorId, Runtime};
 use remora_nvme_spec::{Command, Status, opcode};
 use remora_nvmf::host::{Controller, Data, Error, Options, Queue};
 use remora_nvmf::{self as nvmf, Access, Advertise};
-use remora_reactor::block::{Blocks, RamBlocks, Volume};
-use remora_reactor::{self as reactor, ReactorId, Runtime};
 
 const MIB: u64 = 1 << 20;
 

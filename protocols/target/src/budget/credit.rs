@@ -6,8 +6,8 @@
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use remora_reactor::LocalFuture;
-use remora_reactor::sync::{Permit, Semaphore};
+use remora_loop::LocalFuture;
+use remora_loop::sync::{Permit, Semaphore};
 
 use crate::per_host::PerHost;
 

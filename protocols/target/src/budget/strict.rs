@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use remora_reactor::sync::{Event, Listener};
+use remora_loop::sync::{Event, Listener};
 
 use crate::per_host::PerHost;
 

@@ -178,7 +178,7 @@ fn a_label_with_a_right_checksum_and_wrong_numbers_is_refused_or_served_and_neve
                 .filter(|byte| byte.is_ascii_digit())
                 .take(1)
                 .for_each(|byte| *byte = digit);
-            let checksum = reactor::crc32c(&label[12..end]);
+            let checksum = remora_pages::crc32c(&label[12..end]);
             label[8..12].copy_from_slice(&checksum.to_le_bytes());
             drive.poke(copy, label.freeze());
         }

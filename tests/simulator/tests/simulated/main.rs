@@ -12,9 +12,10 @@ mod sweeps;
 
 use std::time::Duration;
 
+use remora_block::{BlockError, ByteRange};
+use remora_loop::{self as reactor, Simulation};
+use remora_pages::PAGE_BYTES;
 use remora_raid::{ArrayState, ArrayStatus, DriveState, Options};
-use remora_reactor::block::{BlockError, ByteRange};
-use remora_reactor::{self as reactor, PAGE_BYTES, Simulation};
 use remora_simulator::rig::{Disk, Node, Rig, Stamp};
 
 const MIB: u64 = 1 << 20;

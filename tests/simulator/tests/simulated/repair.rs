@@ -1,8 +1,8 @@
 //! Damage that is repaired, and damage that cannot be.
 
 use remora_drives::sim::Fault;
+use remora_pages::Page;
 use remora_raid::simulation::{Atlas, Geometry};
-use remora_reactor::Page;
 
 use super::*;
 
