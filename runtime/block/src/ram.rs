@@ -2,19 +2,30 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::future::ready;
+use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll, Waker};
 
-use remora_loop::sync::Event;
-use remora_pages::{PAGE_BYTES, PageMut};
+use remora_loop::sync::{Event, Listener};
+use remora_loop::{LocalFuture, PerReactor};
+use remora_pages::{PAGE_BYTES, Page, PageMut};
 use uuid::Uuid;
 
-use super::*;
+use crate::blocks::{BlockQueue, Blocks};
+use crate::range::ByteRange;
+use crate::request::{
+    Allocation, BlockError, Completion, MAX_TRANSFER_BYTES, Operation, Outcome, Request,
+};
+use crate::volume::{Volume, VolumeCounters, VolumeId};
 
 /// [`Blocks`] for tests. Clones share their volumes, and may go to other reactors.
 #[derive(Clone, Default)]
-pub struct RamBlocks(Arc<Mutex<BTreeMap<VolumeId, RamVolume>>>);
+pub struct RamBlocks {
+    volumes: Arc<Mutex<BTreeMap<VolumeId, RamVolume>>>,
+    /// Set on each reactor that has listened.
+    changed: PerReactor<Event>,
+}
 
 struct RamVolume {
     volume: Arc<Volume>,
@@ -24,9 +35,6 @@ struct RamVolume {
     is_down: bool,
     is_read_only: bool,
 }
-
-#[derive(Default)]
-struct Changed(Event);
 
 impl RamBlocks {
     /// Adds an empty volume.
@@ -53,13 +61,13 @@ impl RamBlocks {
             Some(size_bytes) => volume.size_bytes.store(size_bytes, Ordering::Release),
             None => drop(self.lock().remove(&volume.id)),
         }
-        remora_loop::call_all(|| async { remora_loop::local::<Changed>().0.notify() }).await;
+        self.announce_change().await;
     }
 
     /// Halts a volume's array or brings it back, and tells every reactor. Call it on one of them.
     pub async fn set_available(&self, volume: VolumeId, is_available: bool) {
         self.with(volume, |ram| ram.is_down = !is_available).expect("the volume exists");
-        remora_loop::call_all(|| async { remora_loop::local::<Changed>().0.notify() }).await;
+        self.announce_change().await;
     }
 
     /// Makes a volume read-only, before any host has attached it. A change to it then panics.
@@ -67,8 +75,18 @@ impl RamBlocks {
         self.with(volume, |ram| ram.is_read_only = true).expect("the volume exists");
     }
 
+    async fn announce_change(&self) {
+        let changed = self.changed;
+        remora_loop::call_all(move || async move {
+            if let Some(event) = changed.get() {
+                event.notify();
+            }
+        })
+        .await;
+    }
+
     fn lock(&self) -> MutexGuard<'_, BTreeMap<VolumeId, RamVolume>> {
-        self.0.lock().expect("no holder panicked")
+        self.volumes.lock().expect("no holder panicked")
     }
 
     fn with<T>(
@@ -158,7 +176,9 @@ impl Blocks for RamBlocks {
     }
 
     fn changed(&self) -> Listener {
-        remora_loop::local::<Changed>().0.listen()
+        let event: Rc<Event> = self.changed.get().unwrap_or_default();
+        self.changed.set(event.clone());
+        event.listen()
     }
 
     fn is_available(&self, volume: VolumeId) -> bool {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use remora_loop::LocalFuture;
 use remora_pages::Pages;
 
-use super::{Allocation, BlockError, ByteRange, Volume};
+use crate::range::ByteRange;
+use crate::request::{Allocation, BlockError};
+use crate::volume::Volume;
 
 /// One volume's durable storage.
 ///

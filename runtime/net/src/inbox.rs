@@ -8,7 +8,7 @@ use remora_block::ByteRange;
 use remora_pages::{PAGE_SIZE, Page, PageMut};
 use smallvec::SmallVec;
 
-use super::Socket;
+use crate::socket::Socket;
 
 /// The most pages that one system call receives into.
 const PAGES_PER_RECEIVE: usize = 64;

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use remora_pages::Page;
 use smallvec::SmallVec;
 
-use super::Socket;
+use crate::socket::Socket;
 
 /// The most pieces that one system call sends.
 const SLICES_PER_SEND: usize = 512;

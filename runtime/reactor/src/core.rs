@@ -13,8 +13,9 @@ use crossbeam_channel::Receiver;
 use slab::Slab;
 
 use crate::events::Events;
+use crate::instant::Instant;
 use crate::mailbox::{Mailbox, Message};
-use crate::time::{Instant, Timers};
+use crate::timers::Timers;
 
 /// The most tasks that run before sockets, rings and drives are polled again.
 const TASKS_PER_TURN: usize = 256;
@@ -230,6 +231,9 @@ pub fn add_poller(poller: &Rc<impl Poller + 'static>) {
 }
 
 /// Makes `value` this reactor's one value of its type, where a [`call`](crate::call) can find it.
+///
+/// That is for a module's own state, under a type that is private to it. To reach another layer,
+/// take a [`PerReactor`](crate::PerReactor) handle as an argument.
 pub fn set_local<T: 'static>(value: Rc<T>) {
     let _replaced = with(|core| {
         let mut locals = core.locals.borrow_mut();

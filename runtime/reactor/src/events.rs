@@ -6,7 +6,6 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -15,8 +14,7 @@ use rustix::event::Timespec;
 use rustix::event::epoll::{self, Event, EventData, EventFlags};
 use slab::Slab;
 
-use crate::core;
-use crate::time::Instant;
+use crate::instant::Instant;
 
 /// How many inputs in a row make a socket hot.
 const HOT_STREAK: u32 = 4;
@@ -124,40 +122,24 @@ impl Events {
     pub(crate) fn take_vain_wakes(&self) -> usize {
         self.vain_wakes.take()
     }
-}
 
-/// A descriptor's place in its reactor's epoll set. Drop it together with the descriptor.
-pub struct Watch {
-    events: Rc<Events>,
-    key: usize,
-}
-
-/// Ends this reactor's sleep whenever `descriptor` becomes readable, so that a
-/// [`Poller`](crate::Poller) gets its turn.
-pub fn wake_on(descriptor: impl AsFd) -> io::Result<Watch> {
-    Watch::new(descriptor, EventFlags::IN)
-}
-
-impl Watch {
-    /// Adds the descriptor to this reactor's set.
-    pub fn new(descriptor: impl AsFd, interest: EventFlags) -> io::Result<Self> {
-        let events = core::with(|core| core.events.clone())
-            .ok_or_else(|| io::Error::other("a simulated reactor has no descriptors"))?;
-        let key = events.sources.borrow_mut().insert(Source::default());
-        let watch = Self { events, key };
-        let data = EventData::new_u64(key as u64);
-        epoll::add(&watch.events.epoll, descriptor, data, interest | EventFlags::ET)?;
-        Ok(watch)
+    /// Adds a descriptor to the set, and returns the key that the methods below take.
+    pub(crate) fn add(&self, descriptor: impl AsFd, interest: EventFlags) -> io::Result<usize> {
+        let mut sources = self.sources.borrow_mut();
+        let data = EventData::new_u64(sources.vacant_key() as u64);
+        epoll::add(&self.epoll, descriptor, data, interest | EventFlags::ET)?;
+        Ok(sources.insert(Source::default()))
     }
 
-    /// Runs `attempt` unless it is known that it would block, and waits if it would.
-    pub fn poll_io<T>(
+    #[inline]
+    pub(crate) fn poll_io<T>(
         &self,
+        key: usize,
         direction: Direction,
         context: &mut Context<'_>,
         mut attempt: impl FnMut() -> io::Result<T>,
     ) -> Poll<io::Result<T>> {
-        let source = &mut self.events.sources.borrow_mut()[self.key];
+        let source = &mut self.sources.borrow_mut()[key];
         let waker = &mut source.wakers[direction as usize];
         if !waker.as_ref().is_some_and(|waker| waker.will_wake(context.waker())) {
             *waker = Some(context.waker().clone());
@@ -167,12 +149,12 @@ impl Watch {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     source.blocked[direction as usize] = true;
-                    if self.events.streak.get().0 == self.key {
-                        self.events.vain_wakes.set(1);
+                    if self.streak.get().0 == key {
+                        self.vain_wakes.set(1);
                     }
                 }
                 result => {
-                    self.events.vain_wakes.set(0);
+                    self.vain_wakes.set(0);
                     return Poll::Ready(result);
                 }
             }
@@ -180,27 +162,22 @@ impl Watch {
         Poll::Pending
     }
 
-    /// Notes that input came. If it `drained` the socket, trying again at once would be in vain.
-    pub fn note_input(&self, drained: bool) {
-        let (key, inputs) = self.events.streak.get();
-        self.events
-            .streak
-            .set((self.key, if key == self.key { inputs.saturating_add(1) } else { 1 }));
-        let source = &mut self.events.sources.borrow_mut()[self.key];
+    #[inline]
+    pub(crate) fn note_input(&self, key: usize, drained: bool) {
+        let (latest, inputs) = self.streak.get();
+        self.streak.set((key, if latest == key { inputs.saturating_add(1) } else { 1 }));
+        let source = &mut self.sources.borrow_mut()[key];
         source.blocked[Direction::Read as usize] = drained && !source.hung_up;
     }
 
-    /// Whether the peer has closed its end.
-    pub fn has_hung_up(&self) -> bool {
-        self.events.sources.borrow()[self.key].hung_up
+    pub(crate) fn has_hung_up(&self, key: usize) -> bool {
+        self.sources.borrow()[key].hung_up
     }
-}
 
-impl Drop for Watch {
-    fn drop(&mut self) {
-        if self.events.streak.get().0 == self.key {
-            self.events.streak.take();
+    pub(crate) fn remove(&self, key: usize) {
+        if self.streak.get().0 == key {
+            self.streak.take();
         }
-        let _source = self.events.sources.borrow_mut().remove(self.key);
+        let _source = self.sources.borrow_mut().remove(key);
     }
 }

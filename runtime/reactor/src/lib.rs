@@ -16,8 +16,10 @@
 //! assert_eq!(answer, ReactorId(1));
 //! ```
 
+mod affinity;
 mod core;
 mod events;
+mod instant;
 mod mailbox;
 mod per_reactor;
 pub mod ring;
@@ -27,6 +29,8 @@ mod sleep_flag;
 pub mod sync;
 mod task;
 mod time;
+mod timers;
+mod watch;
 
 // The loom models compile the files that use this again, with loom's in its place.
 use std::sync::atomic;
@@ -35,9 +39,12 @@ pub use crate::core::{
     Poller, ReactorId, add_poller, busy_time, count, id, local, random, secret_random, set_local,
     try_local,
 };
-pub use events::{Direction, Watch, wake_on};
+pub use affinity::{allowed_cores, unpin};
+pub use events::Direction;
+pub use instant::Instant;
 pub use per_reactor::PerReactor;
-pub use runtime::{Handle, Idle, Runtime, Stopped, allowed_cores, unpin};
+pub use runtime::{Handle, Idle, Runtime, Stopped};
 pub use simulation::Simulation;
 pub use task::{LocalFuture, Task, call, call_all, spawn, unblock, yield_now};
-pub use time::{Instant, Sleep, now, sleep, sleep_until, timeout};
+pub use time::{Sleep, now, sleep, sleep_until, timeout};
+pub use watch::{Watch, wake_on};

@@ -3,19 +3,19 @@
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, eventfd};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use crate::affinity::{allowed_set, pin};
 use crate::core::{Core, ReactorId};
 use crate::events::Events;
+use crate::instant::Instant;
 use crate::mailbox::Mailbox;
 use crate::task::remote_task;
-use crate::time::Instant;
 
 /// How long a reactor looks for work before it sleeps: longer than a drive or a host on the same
 /// network takes to answer.
@@ -49,32 +49,6 @@ pub struct Runtime {
 #[derive(Clone)]
 pub struct Handle {
     mailboxes: Arc<[Mailbox]>,
-}
-
-/// The process's cores, as they were before any thread was pinned.
-fn allowed_set() -> &'static CpuSet {
-    static ALLOWED: OnceLock<CpuSet> = OnceLock::new();
-    ALLOWED.get_or_init(|| sched_getaffinity(None).unwrap_or_default())
-}
-
-/// The cores that this process may run on.
-pub fn allowed_cores() -> Vec<usize> {
-    (0..CpuSet::MAX_CPU).filter(|&core| allowed_set().is_set(core)).collect()
-}
-
-/// Lets a thread that a reactor started run elsewhere than on that reactor's core.
-pub fn unpin() {
-    let _ = sched_setaffinity(None, allowed_set());
-}
-
-fn pin(core: usize) -> io::Result<()> {
-    let refused = || io::Error::other(format!("core {core} is not available to this process"));
-    if !allowed_cores().contains(&core) {
-        return Err(refused());
-    }
-    let mut set = CpuSet::new();
-    set.set(core);
-    sched_setaffinity(None, &set).map_err(|_| refused())
 }
 
 impl Runtime {

@@ -7,9 +7,10 @@ use std::time::Duration;
 use futures_lite::future;
 
 use crate::core::{Core, ReactorId};
+use crate::instant::Instant;
 use crate::mailbox::Mailbox;
 use crate::task::{Task, spawn};
-use crate::time::Instant;
+use crate::time::sleep;
 
 /// What a turn with work costs, so that timers fire even if some task never rests.
 const TURN_TIME: Duration = Duration::from_nanos(200);
@@ -84,7 +85,7 @@ impl Simulation {
 
     /// Lets `duration` of virtual time pass.
     pub fn run_for(&mut self, duration: Duration) {
-        self.block_on(async move { crate::sleep(duration).await });
+        self.block_on(async move { sleep(duration).await });
     }
 }
 

@@ -7,6 +7,7 @@ use async_task::{Runnable, ScheduleInfo, WithInfo};
 use futures_channel::oneshot;
 pub use futures_lite::future::yield_now;
 
+use crate::affinity::unpin;
 use crate::core::{self, ReactorId};
 use crate::mailbox::Message;
 
@@ -111,7 +112,7 @@ pub async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     }
     let (sender, receiver) = oneshot::channel();
     std::thread::spawn(move || {
-        crate::runtime::unpin();
+        unpin();
         drop(sender.send(work()));
     });
     receiver.await.expect("blocking work panicked")

@@ -1,46 +1,16 @@
 //! The reactors' clock, which is virtual in a simulation, and timers on it.
 
-use std::collections::BTreeMap;
-use std::ops::{Add, Sub};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use crate::core;
-
-/// A moment, the same on every reactor. The default is when they started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Instant {
-    nanoseconds: u64,
-}
+use crate::instant::Instant;
 
 impl Instant {
-    /// The time since the reactors started.
-    pub fn since_start(self) -> Duration {
-        Duration::from_nanos(self.nanoseconds)
-    }
-
     /// The time from this moment to [`now`].
     pub fn elapsed(self) -> Duration {
         now() - self
-    }
-}
-
-impl Add<Duration> for Instant {
-    type Output = Self;
-
-    fn add(self, duration: Duration) -> Self {
-        let more = u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX);
-        Self { nanoseconds: self.nanoseconds.saturating_add(more) }
-    }
-}
-
-impl Sub for Instant {
-    type Output = Duration;
-
-    /// Zero if `earlier` is in fact later.
-    fn sub(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.nanoseconds.saturating_sub(earlier.nanoseconds))
     }
 }
 
@@ -48,25 +18,6 @@ impl Sub for Instant {
 #[inline]
 pub fn now() -> Instant {
     core::with(|core| core.now.get())
-}
-
-/// A deadline, and a serial number that tells equal ones apart.
-type TimerKey = (Instant, u64);
-
-#[derive(Default)]
-pub(crate) struct Timers {
-    waiting: BTreeMap<TimerKey, Waker>,
-    serial: u64,
-}
-
-impl Timers {
-    pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.waiting.first_key_value().map(|((deadline, _), _)| *deadline)
-    }
-
-    pub(crate) fn pop_due(&mut self, now: Instant) -> Option<Waker> {
-        self.waiting.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove())
-    }
 }
 
 /// Resolves at a deadline. Polling it again from the same task is cheap and allocates nothing.
@@ -104,9 +55,7 @@ impl Sleep {
 
     fn disarm(&mut self) {
         if let Some((serial, _)) = self.armed.take() {
-            core::try_with(|core| {
-                core.timers.borrow_mut().waiting.remove(&(self.deadline, serial))
-            });
+            core::try_with(|core| core.timers.borrow_mut().remove(self.deadline, serial));
         }
     }
 }
@@ -120,12 +69,8 @@ impl Future for Sleep {
         }
         if !self.armed.as_ref().is_some_and(|(_, waker)| waker.will_wake(context.waker())) {
             self.disarm();
-            let serial = core::with(|core| {
-                let timers = &mut *core.timers.borrow_mut();
-                timers.serial += 1;
-                timers.waiting.insert((self.deadline, timers.serial), context.waker().clone());
-                timers.serial
-            });
+            let waker = context.waker().clone();
+            let serial = core::with(|core| core.timers.borrow_mut().insert(self.deadline, waker));
             self.armed = Some((serial, context.waker().clone()));
         }
         Poll::Pending

@@ -11,7 +11,7 @@ use std::arch::x86_64::*;
 use std::array::from_fn;
 use std::sync::LazyLock;
 
-use crate::PAGE_SIZE;
+use crate::page::PAGE_SIZE;
 
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 const HALF_BYTES: usize = PAGE_SIZE / 2;

@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::num::NonZeroU32;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
@@ -14,13 +15,16 @@ use rustix::mm::{self, Advice, MapFlags, MprotectFlags, ProtFlags};
 
 use super::free_list::FreeList;
 use super::references::References;
-use super::{Index, PAGE_SIZE};
+use super::size::PAGE_SIZE;
 
 const HUGE_PAGE_SIZE: usize = 2 << 20;
 const PAGES_PER_HUGE_PAGE: usize = HUGE_PAGE_SIZE / PAGE_SIZE;
 /// 2 TiB of addresses, which cost nothing until they are used.
 const MOST_PAGES: usize = 1 << 29;
 const CHAIN_LENGTH: usize = 64;
+
+/// A page's place in the arena.
+pub(super) type Index = NonZeroU32;
 
 /// What is kept about a page, apart from its bytes. All zeros is a valid value.
 pub(super) struct Header {

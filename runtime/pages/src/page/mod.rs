@@ -14,24 +14,19 @@ mod free_list;
 mod references;
 #[cfg(asan)]
 mod sanitizer;
+mod size;
 
 use std::fmt;
-use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
 
-use arena::arena;
+use arena::{Index, arena};
 pub use arena::{committed, overdraft, reserve};
+pub use size::{PAGE_BYTES, PAGE_SIZE};
 
-/// The bytes in a page, for indexing.
-pub const PAGE_SIZE: usize = 4096;
-/// The bytes in a page, for addressing.
-pub const PAGE_BYTES: u64 = PAGE_SIZE as u64;
+use crate::prefetch::prefetch;
 
 /// A short list of pages. One cache track fits without an allocation.
 pub type Pages = smallvec::SmallVec<[Page; 8]>;
-
-/// A page's place in the arena.
-type Index = NonZeroU32;
 
 /// An immutable page, shared by counting references.
 pub struct Page(Index);
@@ -58,7 +53,7 @@ impl Page {
     /// Readies the processor for a clone or a drop of this page.
     #[inline]
     pub fn prefetch(&self) {
-        crate::prefetch(arena().header(self.0));
+        prefetch(arena().header(self.0));
     }
 
     /// The page for writing: itself if nobody else holds it, otherwise a copy.

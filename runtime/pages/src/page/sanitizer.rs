@@ -2,8 +2,8 @@
 //!
 //! Only a build with `--cfg asan` has this.
 
-use super::arena::arena;
-use super::{Index, PAGE_SIZE};
+use super::arena::{Index, arena};
+use super::size::PAGE_SIZE;
 
 unsafe extern "C" {
     fn __asan_poison_memory_region(start: *const u8, bytes: usize);
