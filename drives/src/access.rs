@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::{Drive, DriveInfo, Health, OpenError, Queue};
+use crate::drive::{Drive, DriveInfo};
+use crate::error::OpenError;
+use crate::health::Health;
+use crate::queue::Queue;
 
 /// What an opener asks of its drives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use crate::error::Problem;
-use crate::host::PciAddress;
-use crate::queue::Vitals;
+use crate::pci::PciAddress;
+use crate::vitals::Vitals;
 
 /// What tells drives apart, whatever they are called.
 #[derive(Debug, PartialEq, Eq)]

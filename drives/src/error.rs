@@ -2,6 +2,10 @@
 
 use std::fmt;
 
+#[cfg(not(feature = "spdk"))]
+pub(crate) const NO_SPDK: &str = "this build has no SPDK; install SPDK, set PKG_CONFIG_PATH to its \
+    lib/pkgconfig folder and build with `--features spdk`, or use `vfio:ADDRESS` for a local drive";
+
 /// Why a command failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DriveError {

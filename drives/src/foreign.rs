@@ -2,7 +2,9 @@
 
 use remora_pages::PAGE_SIZE;
 
-use crate::{DriveError, DriveInfo, Queue};
+use crate::drive::DriveInfo;
+use crate::error::DriveError;
+use crate::queue::Queue;
 
 /// Every signature lies within this many pages of the start or the end.
 const HEAD_PAGES: u64 = 257;

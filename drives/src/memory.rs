@@ -13,10 +13,10 @@ use remora_loop::sync::Event;
 use remora_pages::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
 
 use crate::claim::{Claim, Holder};
-use crate::error::Problem;
+use crate::drive::{Drive, DriveInfo};
+use crate::error::{OpenError, Problem};
 use crate::mapping::Mapping;
-use crate::queue::{Channel, Command, Depth, Ticket};
-use crate::{Drive, DriveInfo, OpenError, Queue};
+use crate::queue::{Channel, Command, Depth, Queue, Ticket};
 
 /// The most pages of a batch whose first bytes are asked for at once.
 const PREFETCHED: usize = 256;
@@ -136,6 +136,7 @@ struct Reader {
 }
 
 impl Reader {
+    /// This module's own state on the reactor, which no other layer can name or look up.
     fn here() -> Rc<Self> {
         reactor::try_local().unwrap_or_else(|| {
             let reader = reactor::local::<Self>();

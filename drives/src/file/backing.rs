@@ -15,13 +15,12 @@ use rustix::io::Errno;
 
 use super::ioctl;
 use super::presence::{Presence, size};
-use crate::Health;
 use crate::access::Access;
 use crate::claim::{Claim, Identity, Inode};
 use crate::error::Problem;
-use crate::health::{HEALTH_INTERVAL, LatestHealth};
-use crate::host::Machine;
-use crate::opener::patiently;
+use crate::health::{HEALTH_INTERVAL, Health, LatestHealth};
+use crate::machine::Machine;
+use crate::patience::patiently;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 

@@ -7,9 +7,9 @@ use remora_pages::{PAGE_BYTES, PAGE_SIZE, PageMut, Pages};
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
-use super::Backing;
-use crate::queue::{Command, Outcome, Ticket};
-use crate::{DriveError, Durability};
+use super::backing::Backing;
+use crate::error::DriveError;
+use crate::queue::{Command, Durability, Outcome, Ticket};
 
 /// Linux takes no more buffers than this in one call.
 const MOST_BUFFERS: usize = 1024;

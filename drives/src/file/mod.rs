@@ -22,9 +22,10 @@ use workers::{Workers, WorkersLink};
 
 use crate::access::Access;
 use crate::claim::Claim;
-use crate::error::Problem;
-use crate::queue::{Channel, Command, Depth, Ticket};
-use crate::{Drive, DriveError, DriveInfo, Health, OpenError, Queue};
+use crate::drive::{Drive, DriveInfo};
+use crate::error::{DriveError, OpenError, Problem};
+use crate::health::Health;
+use crate::queue::{Channel, Command, Depth, Queue, Ticket};
 
 /// Each command may take a thread, the kernel's or ours. Reactors share about this many on a drive.
 const COMMANDS_PER_DRIVE: usize = 512;

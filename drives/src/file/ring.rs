@@ -19,10 +19,9 @@ use rustix::fs::FsWord;
 use rustix::io::Errno;
 use slab::Slab;
 
-use super::Backing;
+use super::backing::Backing;
 use super::job::{Job, Work};
-use crate::Durability;
-use crate::queue::Ticket;
+use crate::queue::{Durability, Ticket};
 
 const SUBMISSION_ENTRIES: u32 = 256;
 /// With more in the kernel than this, completions overflow to a list there, which is only slower.
@@ -91,6 +90,8 @@ struct Flight {
 impl Ring {
     /// The ring that this reactor's queues share, if it can have one. It outlasts them, since a
     /// stalled drive may yet give back the pages of commands that timed out.
+    ///
+    /// It is this module's own state on the reactor, which no other layer can name or look up.
     pub fn of_this_reactor() -> Option<Rc<Self>> {
         let shared = remora_loop::local::<OnceCell<Option<Rc<Self>>>>();
         shared.get_or_init(|| Self::start().ok()).clone()

@@ -17,8 +17,7 @@ use slab::Slab;
 
 use super::ioctl;
 use super::job::{Job, Work};
-use crate::Durability;
-use crate::queue::{Outcome, Ticket};
+use crate::queue::{Durability, Outcome, Ticket};
 
 const MOST_THREADS: usize = 32;
 

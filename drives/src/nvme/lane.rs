@@ -6,17 +6,17 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use remora_loop::{Instant, Poller};
+use remora_loop::{Instant, PerReactor, Poller};
 use remora_nvme_spec::Status;
 use remora_nvme_spec::opcode::io;
 use remora_pages::Page;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::request::Format;
+use super::controller::{PAIR_DEPTH, Pair, Trouble};
+use super::request::{Format, Request};
 use super::shared::{Lane, Shared, SharedLane};
-use super::{PAIR_DEPTH, Pair, Request, Trouble};
-use crate::DriveError;
+use crate::error::DriveError;
 use crate::queue::{Channel, Command, Depth, Ticket};
 
 const MOST_RETRIES: u8 = 3;
@@ -37,7 +37,11 @@ struct Whole {
     earlier_resets: u32,
 }
 
-pub(super) struct NvmeChannel<P> {
+/// One drive's channel on each reactor that has a queue open.
+pub(super) type Channels<P> = PerReactor<Weak<NvmeChannel<P>>>;
+
+pub(super) struct NvmeChannel<P: 'static> {
+    channels: Channels<P>,
     shared: Arc<Shared<P>>,
     format: Format,
     lane: SharedLane<P>,
@@ -54,16 +58,17 @@ struct State {
 
 impl<P: Pair> NvmeChannel<P> {
     /// A reactor's queues on one drive share a channel, since a drive has only so many pairs.
-    pub fn of_this_reactor(shared: &Arc<Shared<P>>, format: Format) -> Rc<Self> {
-        let known = remora_loop::local::<RefCell<Vec<Weak<Self>>>>();
-        let known = &mut *known.borrow_mut();
-        known.retain(|channel| channel.strong_count() > 0);
-        let mut channels = known.iter().filter_map(Weak::upgrade);
-        channels.find(|channel| Arc::ptr_eq(&channel.shared, shared)).unwrap_or_else(|| {
+    pub fn of_this_reactor(
+        channels: Channels<P>,
+        shared: &Arc<Shared<P>>,
+        format: Format,
+    ) -> Rc<Self> {
+        channels.get().and_then(|channel| channel.upgrade()).unwrap_or_else(|| {
             let (shared, lane) = (shared.clone(), shared.add_lane());
-            let channel = Rc::new(Self { shared, format, lane, state: RefCell::default() });
+            let channel =
+                Rc::new(Self { channels, shared, format, lane, state: RefCell::default() });
             remora_loop::add_poller(&channel);
-            known.push(Rc::downgrade(&channel));
+            channels.set(Rc::new(Rc::downgrade(&channel)));
             channel
         })
     }
@@ -108,6 +113,12 @@ impl<P: Pair> NvmeChannel<P> {
     fn most_resets_of_a_command(&self, state: &State) -> u32 {
         let resets = self.shared.resets();
         state.wholes.iter().map(|(_, whole)| resets - whole.earlier_resets).max().unwrap_or(0)
+    }
+}
+
+impl<P> Drop for NvmeChannel<P> {
+    fn drop(&mut self) {
+        self.channels.take();
     }
 }
 

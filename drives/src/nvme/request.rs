@@ -9,8 +9,7 @@ use remora_pages::{PageMut, Pages};
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
-use crate::Durability;
-use crate::queue::Command;
+use crate::queue::{Command, Durability};
 
 /// A range's length is 32 bits of blocks, and a page is at most eight blocks.
 const MAX_DEALLOCATE_PAGES: usize = 1 << 28;

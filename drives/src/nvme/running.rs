@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::lock;
+use crate::lock::lock;
 
 /// For the last commands and the reservation, which come before the shutdown.
 const CLOSING_ALLOWANCE: Duration = Duration::from_secs(5);

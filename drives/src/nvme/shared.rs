@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::{Request, Trouble};
+use super::controller::Trouble;
+use super::request::Request;
 
 /// A queue pair, on loan from the supervisor.
 ///

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use remora_nvme_spec::log::Smart;
 
-use super::Controller;
+use super::controller::Controller;
 use super::limits::{ADMIN_TIMEOUT, wait_for};
 use crate::health::{HEALTH_INTERVAL, LatestHealth};
 

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::RecvTimeoutError;
 
+use super::controller::{Controller, Pair, Trouble};
 use super::running::Running;
 use super::shared::{Inbox, Message, Shared, SharedLane};
 use super::smart::SmartReader;
-use super::{Controller, Pair, Trouble, lock};
 use crate::error::Problem;
+use crate::lock::lock;
 
 const TICK: Duration = Duration::from_millis(100);
 /// For this long after a reset, stalls are of commands that it has already sent again, and any

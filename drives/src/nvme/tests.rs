@@ -1,14 +1,17 @@
 //! Resets and failures, on a controller that misbehaves to order.
 
+use std::sync::{Mutex, MutexGuard};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use remora_loop::{ReactorId, Runtime};
 use remora_nvme_spec::opcode::io;
-use remora_nvme_spec::{Command, identify};
+use remora_nvme_spec::{Command, Status, identify};
 use remora_pages::Page;
 
 use super::*;
-use crate::{DriveError, Durability};
+use crate::error::DriveError;
+use crate::queue::Durability;
 
 #[derive(Default)]
 struct Script {

@@ -7,10 +7,39 @@ use std::sync::Arc;
 use remora_loop::sync::Event;
 use remora_loop::{Instant, now};
 
+use super::command::{Command, Depth, Outcome};
 use super::table::{CommandId, Table};
 use super::window::Window;
-use super::{Channel, Command, Depth, Outcome, TICK, Vitals};
-use crate::DriveError;
+use crate::error::DriveError;
+use crate::vitals::{TICK, Vitals};
+
+/// A back end's side of a queue.
+pub(crate) trait Channel {
+    /// Starts a command. The channel owns its buffers until the device is done with them.
+    fn submit(&self, command: Command<'_>, ticket: Ticket);
+
+    /// Asked once, when the queue opens.
+    fn depth(&self) -> Depth {
+        Depth::of(128)
+    }
+
+    /// Whether the controller is being reset. The drive has its full time again afterwards, so the
+    /// back end must bound how long this lasts. It must not block.
+    fn is_recovering(&self) -> bool {
+        false
+    }
+
+    /// The drive has answered nothing for so long that it will soon time out.
+    fn stalled(&self) {}
+
+    /// What commands fail with if the drive times out now. Asked before [`Channel::timed_out`].
+    fn time_out_error(&self) -> DriveError {
+        DriveError::TimedOut
+    }
+
+    /// The drive has timed out.
+    fn timed_out(&self) {}
+}
 
 pub(super) struct Dispatcher {
     pub table: Table,

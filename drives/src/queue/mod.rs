@@ -1,8 +1,9 @@
 //! One reactor's way to one drive: futures, counters and time-outs over any back end.
 
+mod command;
+mod counters;
 mod dispatcher;
 mod table;
-mod vitals;
 mod watchdog;
 mod window;
 
@@ -13,96 +14,17 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
+pub use command::Durability;
+pub(crate) use command::{Command, Depth, Outcome};
+pub use counters::{LATENCY_BOUNDS, QueueCounters};
 use dispatcher::Dispatcher;
-pub(crate) use dispatcher::Ticket;
+pub(crate) use dispatcher::{Channel, Ticket};
 use remora_loop::LocalFuture;
 use remora_pages::{Page, Pages};
-pub(crate) use vitals::Vitals;
 
 use crate::claim::Claim;
-use crate::{DriveError, QueueCounters};
-
-/// How often a queue that has commands looks at their progress.
-const TICK: Duration = Duration::from_millis(250);
-
-/// When a write counts as done.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Durability {
-    /// Once it would survive a power cut.
-    Durable,
-    /// Once the drive has it. A later [`Queue::flush`] makes it durable.
-    Volatile,
-}
-
-/// What a back end is asked to do. Its pages lie within the drive, and are not none.
-pub(crate) enum Command<'a> {
-    Read { first_page: u64, count: usize },
-    Write { first_page: u64, pages: &'a [Page], durability: Durability },
-    Flush,
-    Discard(Range<u64>),
-}
-
-impl Command<'_> {
-    /// How many pages it moves.
-    fn pages(&self) -> usize {
-        match self {
-            Self::Read { count, .. } => *count,
-            Self::Write { pages, .. } => pages.len(),
-            Self::Flush | Self::Discard(_) => 0,
-        }
-    }
-}
-
-/// How a command ended. Only a read has pages.
-pub(crate) type Outcome = Result<Pages, DriveError>;
-
-/// How much a back end takes at once from one queue. The rest waits in the queue.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Depth {
-    pub commands: usize,
-    /// Of reads and writes. A larger command goes alone.
-    pub pages: usize,
-}
-
-impl Depth {
-    /// For a back end that never has to wait.
-    pub const UNLIMITED: Self = Self { commands: usize::MAX, pages: usize::MAX };
-
-    /// That many commands, with 4 MiB between them: enough to keep any drive busy.
-    pub const fn of(commands: usize) -> Self {
-        Self { commands, pages: 1024 }
-    }
-}
-
-/// A back end's side of a queue.
-pub(crate) trait Channel {
-    /// Starts a command. The channel owns its buffers until the device is done with them.
-    fn submit(&self, command: Command<'_>, ticket: Ticket);
-
-    /// Asked once, when the queue opens.
-    fn depth(&self) -> Depth {
-        Depth::of(128)
-    }
-
-    /// Whether the controller is being reset. The drive has its full time again afterwards, so the
-    /// back end must bound how long this lasts. It must not block.
-    fn is_recovering(&self) -> bool {
-        false
-    }
-
-    /// The drive has answered nothing for so long that it will soon time out.
-    fn stalled(&self) {}
-
-    /// What commands fail with if the drive times out now. Asked before [`Channel::timed_out`].
-    fn time_out_error(&self) -> DriveError {
-        DriveError::TimedOut
-    }
-
-    /// The drive has timed out.
-    fn timed_out(&self) {}
-}
+use crate::error::DriveError;
 
 /// Does I/O on one drive from one reactor. Clones are the same queue.
 ///

@@ -8,8 +8,9 @@ use remora_loop::sync::Event;
 use remora_loop::{Instant, now};
 use slab::Slab;
 
-use super::{Command, Outcome};
-use crate::{DriveError, QueueCounters};
+use super::command::{Command, Outcome};
+use super::counters::QueueCounters;
+use crate::error::DriveError;
 
 /// A drive that answers at once would let one task keep its reactor for ever. So after this many
 /// outcomes in one turn, a task waits for the next.

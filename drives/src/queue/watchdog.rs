@@ -12,9 +12,8 @@
 
 use std::time::Duration;
 
-use super::dispatcher::Dispatcher;
-use super::vitals::{Drain, Reading};
-use super::{Channel, TICK};
+use super::dispatcher::{Channel, Dispatcher};
+use crate::vitals::{Drain, Reading, TICK};
 
 const OVERDUE: Duration = Duration::from_secs(4);
 /// Early enough that a controller reset can still save the commands.

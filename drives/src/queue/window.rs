@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use remora_pages::Pages;
 
+use super::command::{Command, Depth, Durability};
 use super::table::CommandId;
-use super::{Command, Depth, Durability};
 
 /// A [`Command`] that owns its pages, and so can wait.
 pub(super) enum Deferred {

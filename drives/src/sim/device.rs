@@ -12,8 +12,8 @@ use remora_pages::{PAGE_SIZE, Pages};
 use super::medium::{Medium, Tearing};
 use super::timing::Timing;
 use crate::claim::Holder;
-use crate::queue::{Command, Outcome};
-use crate::{DriveError, Durability, QueueCounters};
+use crate::error::DriveError;
+use crate::queue::{Command, Durability, Outcome, QueueCounters};
 
 /// A way for one command to go wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

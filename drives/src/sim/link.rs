@@ -2,29 +2,34 @@
 
 use std::future::poll_fn;
 use std::rc::Rc;
+use std::sync::{Arc, Mutex};
 
 use remora_loop::sync::Semaphore;
-use remora_loop::{self as reactor, sleep, sleep_until};
+use remora_loop::{self as reactor, PerReactor, sleep, sleep_until};
 
-use super::SimDrive;
-use crate::DriveError;
+use super::device::Device;
+use crate::error::DriveError;
+use crate::lock::lock;
 use crate::queue::{Channel, Command, Depth, Ticket};
 
 /// See [`SimDrives::share_workers`](super::SimDrives::share_workers).
 #[derive(Clone, Copy)]
 pub(super) struct Sharing {
-    pub workers: usize,
-    pub queue_depth: usize,
+    workers_per_reactor: usize,
+    queue_depth: usize,
+    idle_workers: PerReactor<Semaphore>,
 }
 
-/// One reactor's workers.
-struct Workers(Semaphore);
+impl Sharing {
+    pub fn new(workers_per_reactor: usize, queue_depth: usize) -> Self {
+        Self { workers_per_reactor, queue_depth, idle_workers: PerReactor::default() }
+    }
 
-impl Workers {
-    fn here(count: usize) -> Rc<Self> {
-        reactor::try_local().unwrap_or_else(|| {
-            let workers = Rc::new(Self(Semaphore::new(count)));
-            reactor::set_local(workers.clone());
+    /// This reactor's workers.
+    fn workers(self) -> Rc<Semaphore> {
+        self.idle_workers.get().unwrap_or_else(|| {
+            let workers = Rc::new(Semaphore::new(self.workers_per_reactor));
+            self.idle_workers.set(workers.clone());
             workers
         })
     }
@@ -33,7 +38,7 @@ impl Workers {
 /// A connection to a drive, which is void once the drive has begun another session.
 #[derive(Clone)]
 pub(super) struct Link {
-    pub drive: SimDrive,
+    pub device: Arc<Mutex<Device>>,
     pub session: u64,
     pub sharing: Option<Sharing>,
 }
@@ -44,26 +49,26 @@ impl Channel for Link {
     }
 
     fn is_recovering(&self) -> bool {
-        self.drive.device().is_recovering
+        lock(&self.device).is_recovering
     }
 
     fn submit(&self, command: Command<'_>, ticket: Ticket) {
-        let Some(serial) = self.drive.device().accept(self.session, command) else {
+        let Some(serial) = lock(&self.device).accept(self.session, command) else {
             return ticket.finish(Err(DriveError::Gone));
         };
-        let drive = self.drive.clone();
-        let workers = self.sharing.map(|sharing| Workers::here(sharing.workers));
-        let due = workers.is_none().then(|| drive.device().schedule(serial));
+        let device = self.device.clone();
+        let workers = self.sharing.map(Sharing::workers);
+        let due = workers.is_none().then(|| lock(&device).schedule(serial));
         let run = async move {
             let _worker = match workers {
-                Some(workers) => Some(workers.0.acquire(1).await),
+                Some(workers) => Some(workers.acquire(1).await),
                 None => None,
             };
-            let due = due.unwrap_or_else(|| drive.device().schedule(serial));
+            let due = due.unwrap_or_else(|| lock(&device).schedule(serial));
             sleep_until(due).await;
-            let outcome = poll_fn(|context| drive.device().complete(serial, context)).await;
+            let outcome = poll_fn(|context| lock(&device).complete(serial, context)).await;
             if matches!(outcome, Err(DriveError::Medium)) {
-                let delay = drive.device().timing.error_delay;
+                let delay = lock(&device).timing.error_delay;
                 sleep(delay).await;
             }
             ticket.finish(outcome);

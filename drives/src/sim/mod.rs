@@ -1,6 +1,7 @@
 //! Drives for the fault simulator: sparse, in virtual time, and as unkind as real ones can be.
 //!
-//! Everything that they do follows from one seed. They keep references to pages, not copies.
+//! Everything that they do follows from one seed. They keep references to pages, not copies. Their
+//! locks are there only because a [`Drive`] is `Sync`: a simulation has one thread.
 
 mod device;
 mod link;
@@ -10,7 +11,7 @@ mod timing;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use device::Device;
@@ -20,11 +21,14 @@ use medium::Medium;
 use remora_loop::LocalFuture;
 use remora_pages::{PAGE_SIZE, Page};
 
-pub use crate::QueueCounters as Counts;
 use crate::access::Access;
 use crate::claim::Claim;
-use crate::error::Problem;
-use crate::{Drive, DriveInfo, OpenError, Opener, Queue};
+use crate::drive::{Drive, DriveInfo};
+use crate::error::{OpenError, Problem};
+use crate::lock::lock;
+use crate::opener::Opener;
+use crate::queue::Queue;
+pub use crate::queue::QueueCounters as Counts;
 
 /// The drives of one simulated node. Clones are the same drives, and they outlast any simulation.
 #[derive(Clone)]
@@ -37,11 +41,6 @@ struct Node {
     drives: BTreeMap<String, SimDrive>,
     sharing: Option<Sharing>,
     random: fastrand::Rng,
-}
-
-/// The locks are there because a [`Drive`] is `Sync`. A simulation has one thread.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl SimDrives {
@@ -80,7 +79,7 @@ impl SimDrives {
     /// needs one of its reactor's `workers` for as long as it lasts, as it may in io_uring. Like
     /// a file, a drive then does not open while commands are stuck in it.
     pub fn share_workers(&self, workers: usize, queue_depth: usize) {
-        lock(&self.node).sharing = Some(Sharing { workers, queue_depth });
+        lock(&self.node).sharing = Some(Sharing::new(workers, queue_depth));
     }
 
     /// The drive that has this name.
@@ -176,7 +175,7 @@ impl SimDrive {
             access: "simulated".to_owned(),
             ..DriveInfo::default()
         };
-        let link = Link { drive: self.clone(), session: device.session, sharing };
+        let link = Link { device: self.0.clone(), session: device.session, sharing };
         Ok(access.enforce(Arc::new(Opened { info, link, claim })))
     }
 

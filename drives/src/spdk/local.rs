@@ -7,7 +7,8 @@ use remora_bindings::Environment;
 use remora_pages::page;
 
 use crate::error::Problem;
-use crate::host::{Machine, PciAddress};
+use crate::machine::Machine;
+use crate::pci::PciAddress;
 
 /// Runs `attach` if it has a chance, and explains its failure.
 pub(super) fn connect<T>(

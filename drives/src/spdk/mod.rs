@@ -16,13 +16,13 @@ use target::Target;
 use uuid::Uuid;
 use zerocopy::FromBytes;
 
-use crate::Drive;
 use crate::access::Access;
 use crate::claim::{self, Claim};
+use crate::drive::Drive;
 use crate::error::Problem;
-use crate::host::PciAddress;
 use crate::nvme::{self, Controller, Identity, Lost, PAIR_DEPTH, Pair, Part, Request, Trouble};
-use crate::opener::patiently;
+use crate::patience::patiently;
+use crate::pci::PciAddress;
 
 pub(crate) fn open(
     name: &str,

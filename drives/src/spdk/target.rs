@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use crate::error::Problem;
-use crate::host::PciAddress;
+use crate::pci::PciAddress;
 
 const EXAMPLES: &str = "write `spdk:trtype:PCIe traddr:0000:02:00.0`, or \
                         `spdk:trtype:TCP adrfam:IPv4 traddr:ADDRESS trsvcid:4420 subnqn:NQN`";

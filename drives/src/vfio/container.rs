@@ -16,7 +16,7 @@ use vfio_bindings::bindings::vfio::*;
 
 use super::iova::{self, BUFFER_SPACING, Layout};
 use crate::error::Problem;
-use crate::host::Machine;
+use crate::machine::Machine;
 use crate::mapping::Mapping;
 
 /// VFIO's requests, as offsets from `VFIO_BASE`.

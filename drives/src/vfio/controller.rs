@@ -17,8 +17,8 @@ use super::device::Device;
 use super::pair::{MAX_ENTRIES, MAX_TRANSFER_PAGES, VfioPair};
 use super::power;
 use crate::error::Problem;
-use crate::host::PciAddress;
 use crate::nvme::{Controller, Identity, Request, Trouble, first_namespace};
+use crate::pci::PciAddress;
 
 const WANTED_PAIRS: u16 = 1024;
 /// In `dword11` of the commands that create queues.

@@ -20,8 +20,9 @@ use super::quirks::Quirks;
 use super::registers::Registers;
 use crate::claim::{Claim, Identity};
 use crate::error::Problem;
-use crate::host::{Machine, PciAddress};
+use crate::machine::Machine;
 use crate::mapping::Mapping;
+use crate::pci::PciAddress;
 
 /// The command register in configuration space, and its bits.
 const COMMAND: u64 = 4;

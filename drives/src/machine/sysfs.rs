@@ -3,8 +3,11 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::{NvmeDevice, PciAddress};
 use crate::error::Problem;
+use crate::pci::PciAddress;
+
+/// The driver that hands a PCI device to user space.
+pub(crate) const VFIO_DRIVER: &str = "vfio-pci";
 
 /// The PCI class code of an NVMe I/O controller.
 const NVME_CLASS: &str = "0x010802";
@@ -27,7 +30,7 @@ impl Machine {
         self.root.join("sys/class/block").join(name)
     }
 
-    pub(super) fn nvme_addresses(&self) -> Vec<PciAddress> {
+    pub fn nvme_addresses(&self) -> Vec<PciAddress> {
         let names = entries(self.root.join("sys/bus/pci/devices"));
         let addresses = names.iter().filter_map(|name| name.parse().ok());
         addresses.filter(|&address| self.check_is_nvme(address).is_ok()).collect()
@@ -45,7 +48,7 @@ impl Machine {
     }
 
     /// The controller that a user means by a PCI address or a device's path.
-    pub(super) fn resolve(&self, drive: &str) -> Result<PciAddress, Problem> {
+    pub fn resolve(&self, drive: &str) -> Result<PciAddress, Problem> {
         let Some(in_root) = drive.strip_prefix('/') else {
             let address = drive.strip_prefix("vfio:").unwrap_or(drive).parse()?;
             return self.check_is_nvme(address).map(|()| address);
@@ -70,7 +73,7 @@ impl Machine {
         link_name(self.device_folder(address).join("iommu_group"))?.parse().ok()
     }
 
-    fn controller_folder(&self, address: PciAddress) -> Option<PathBuf> {
+    pub(super) fn controller_folder(&self, address: PciAddress) -> Option<PathBuf> {
         let folder = self.device_folder(address).join("nvme");
         Some(folder.join(entries(&folder).first()?))
     }
@@ -85,28 +88,6 @@ impl Machine {
             Some(format!("nvme{subsystem}n{namespace}"))
         };
         children.iter().filter_map(block_name).collect()
-    }
-
-    pub(super) fn describe(&self, address: PciAddress) -> NvmeDevice {
-        let of_device = |file| text(self.device_folder(address).join(file));
-        let of_controller = |file| text(self.controller_folder(address)?.join(file));
-        let pci_number = |file| of_device(file).unwrap_or_default().replace("0x", "");
-        let namespaces = self.namespaces(address);
-        let sectors = namespaces.iter().map(|name| text(self.block_folder(name).join("size")));
-        let sizes = sectors.filter_map(|count| Some(count?.parse::<u64>().ok()? * 512));
-        NvmeDevice {
-            address: address.to_string(),
-            model: of_controller("model").unwrap_or_else(|| {
-                format!("PCI {}:{}", pci_number("vendor"), pci_number("device"))
-            }),
-            serial: of_controller("serial"),
-            size_bytes: sizes.reduce(|sum, size| sum + size),
-            driver: self.driver(address),
-            iommu_group: self.iommu_group(address),
-            numa_node: of_device("numa_node").and_then(|node| node.parse().ok()),
-            block_devices: namespaces.iter().map(|name| format!("/dev/{name}")).collect(),
-            users: self.users(address),
-        }
     }
 
     /// The kernel's name for the block device with this number, such as `sda1`.

@@ -3,7 +3,7 @@
 use std::ops::AddAssign;
 use std::time::Duration;
 
-use crate::queue::Command;
+use super::command::Command;
 
 /// The upper bounds of [`QueueCounters::latency_buckets`].
 pub const LATENCY_BOUNDS: [Duration; 10] = {

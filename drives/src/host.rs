@@ -2,47 +2,10 @@
 //!
 //! Everything here blocks: call it from a command, never on a reactor.
 
-mod access;
-mod binding;
-mod machine;
-mod names;
-#[cfg(test)]
-mod tests;
-mod users;
-
-use std::fmt;
-use std::str::FromStr;
-
-pub(crate) use machine::Machine;
-
-use crate::OpenError;
-use crate::error::Problem;
-
-/// The driver that hands a PCI device to user space.
-const VFIO_DRIVER: &str = "vfio-pci";
-
-/// One NVMe controller on the node's PCI bus.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
-pub struct NvmeDevice {
-    /// Such as `0000:01:00.0`.
-    pub address: String,
-    /// The model, or the PCI vendor and device numbers if the drive cannot be asked now.
-    pub model: String,
-    /// The serial number, if the drive can be asked now.
-    pub serial: Option<String>,
-    /// The size of its namespaces, if the drive can be asked now.
-    pub size_bytes: Option<u64>,
-    /// Such as `nvme` or `vfio-pci`.
-    pub driver: Option<String>,
-    /// Absent if there is no IOMMU.
-    pub iommu_group: Option<u32>,
-    /// Absent if the firmware names none.
-    pub numa_node: Option<u32>,
-    /// Such as `/dev/nvme0n1`, while the kernel drives it.
-    pub block_devices: Vec<String>,
-    /// What uses it, such as `/dev/nvme0n1p1 is mounted on /boot`. Empty if it is free.
-    pub users: Vec<String>,
-}
+use crate::error::{OpenError, Problem};
+pub use crate::machine::NvmeDevice;
+use crate::machine::{Machine, VFIO_DRIVER, load_modules};
+use crate::pci::PciAddress;
 
 /// The node's NVMe controllers, in order of address.
 pub fn list() -> Vec<NvmeDevice> {
@@ -71,7 +34,7 @@ pub fn find(drive: &str) -> Result<String, OpenError> {
 
 /// The PCI address in the name of a `vfio:` or local `spdk:` drive, whether or not it is there.
 pub fn pci_address(drive: &str) -> Option<String> {
-    Some(access::pci_address(drive).ok()??.to_string())
+    Some(bypass_address(drive).ok()??.to_string())
 }
 
 /// A name under `/dev/disk/by-id` for a device such as `/dev/nvme0n1`, whose own name may go to
@@ -84,7 +47,7 @@ pub fn stable_name(device: &str) -> Option<String> {
 /// disturbing a process that does. `dma_bytes` is the memory that the drive would reach.
 pub fn check_access(drive: &str, dma_bytes: u64) -> Result<(), OpenError> {
     let machine = Machine::this();
-    let checked = access::pci_address(drive).and_then(|address| match address {
+    let checked = bypass_address(drive).and_then(|address| match address {
         Some(address) => machine.check_vfio(address, dma_bytes).map(drop),
         None => machine.check_writable(drive),
     });
@@ -98,7 +61,7 @@ pub fn check_access(drive: &str, dma_bytes: u64) -> Result<(), OpenError> {
 pub fn bind(drive: &str) -> Result<String, OpenError> {
     change(drive, |machine, address| {
         machine.check_bind(address)?;
-        binding::load_modules(&[VFIO_DRIVER, "vfio_iommu_type1"]);
+        load_modules(&[VFIO_DRIVER, "vfio_iommu_type1"]);
         machine.move_to(address, VFIO_DRIVER)
     })
 }
@@ -107,7 +70,7 @@ pub fn bind(drive: &str) -> Result<String, OpenError> {
 pub fn unbind(drive: &str) -> Result<String, OpenError> {
     change(drive, |machine, address| {
         machine.check_move(address, "nvme")?;
-        binding::load_modules(&["nvme"]);
+        load_modules(&["nvme"]);
         machine.move_to(address, "nvme")
     })
 }
@@ -123,35 +86,14 @@ fn change(
     Ok(address.to_string())
 }
 
-/// Where a function sits on the PCI bus.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct PciAddress {
-    domain: u32,
-    bus: u32,
-    device: u32,
-    function: u32,
-}
-
-impl FromStr for PciAddress {
-    type Err = Problem;
-
-    /// The domain may be left out, as `lspci` does.
-    fn from_str(text: &str) -> Result<Self, Problem> {
-        let numbers: Result<Vec<u32>, _> =
-            text.split([':', '.']).map(|part| u32::from_str_radix(part, 16)).collect();
-        match numbers.as_deref() {
-            Ok(&[domain, bus, device, function]) => Ok(Self { domain, bus, device, function }),
-            Ok(&[bus, device, function]) => Ok(Self { domain: 0, bus, device, function }),
-            _ => Err(Problem::Unusable(format!(
-                "`{text}` is not a PCI address such as 0000:01:00.0; see `remora drive list`"
-            ))),
-        }
-    }
-}
-
-impl fmt::Display for PciAddress {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { domain, bus, device, function } = self;
-        write!(formatter, "{domain:04x}:{bus:02x}:{device:02x}.{function:x}")
+/// The drive's place on this node's PCI bus, if its name bypasses the kernel to reach it there.
+fn bypass_address(drive: &str) -> Result<Option<PciAddress>, Problem> {
+    match drive.split_once(':') {
+        Some(("vfio", address)) => address.trim().parse().map(Some),
+        #[cfg(feature = "spdk")]
+        Some(("spdk", transport_id)) => crate::spdk::pci_address(transport_id),
+        #[cfg(not(feature = "spdk"))]
+        Some(("spdk", _)) => Err(Problem::unusable(crate::error::NO_SPDK)),
+        _ => Ok(None),
     }
 }

@@ -9,6 +9,9 @@ use std::time::Duration;
 
 use remora_loop::Instant;
 
+/// How often a queue that has commands looks at their progress.
+pub(crate) const TICK: Duration = Duration::from_millis(250);
+
 /// A success that takes this long shows a loaded drive, whose errors wait their turn too.
 const SLOW_SUCCESS: Duration = Duration::from_millis(500);
 const SLOW_ERROR: Duration = Duration::from_secs(1);
@@ -29,13 +32,13 @@ pub(crate) struct Vitals {
 
 /// Two counts, which mean something only by changing.
 #[derive(Clone, Copy)]
-pub(super) struct Reading {
+pub(crate) struct Reading {
     pub answers: u64,
     pub time_outs: u64,
 }
 
 /// While one exists, no queue gives the drive a new command.
-pub(super) struct Drain(Arc<Vitals>);
+pub(crate) struct Drain(Arc<Vitals>);
 
 impl Drop for Drain {
     fn drop(&mut self) {
@@ -44,28 +47,28 @@ impl Drop for Drain {
 }
 
 impl Vitals {
-    pub(super) fn read(&self) -> Reading {
+    pub(crate) fn read(&self) -> Reading {
         Reading { answers: self.answers.load(Relaxed), time_outs: self.time_outs.load(Relaxed) }
     }
 
-    pub(super) fn note_answers(&self) {
+    pub(crate) fn note_answers(&self) {
         self.answers.fetch_add(1, Relaxed);
     }
 
-    pub(super) fn note_time_out(&self) {
+    pub(crate) fn note_time_out(&self) {
         self.time_outs.fetch_add(1, Relaxed);
     }
 
-    pub(super) fn drain(self: &Arc<Self>) -> Drain {
+    pub(crate) fn drain(self: &Arc<Self>) -> Drain {
         self.drains.fetch_add(1, Relaxed);
         Drain(self.clone())
     }
 
-    pub(super) fn is_draining(&self) -> bool {
+    pub(crate) fn is_draining(&self) -> bool {
         self.drains.load(Relaxed) > 0
     }
 
-    pub(super) fn note_success(&self, sent: Instant, now: Instant) {
+    pub(crate) fn note_success(&self, sent: Instant, now: Instant) {
         if now >= sent + SLOW_SUCCESS {
             self.last_slow_success.set(now);
         }
@@ -74,7 +77,7 @@ impl Vitals {
     /// Charges the drive for an error that came after `latency`. True if it has spent too much.
     ///
     /// Queues that race here may lose a charge, which only puts the verdict off.
-    pub(super) fn charge_error(&self, latency: Duration, now: Instant) -> bool {
+    pub(crate) fn charge_error(&self, latency: Duration, now: Instant) -> bool {
         let spent = latency.min(now - self.last_slow_success.get());
         if spent < SLOW_ERROR {
             return false;

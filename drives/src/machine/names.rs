@@ -3,14 +3,13 @@
 use std::fs;
 use std::path::Path;
 
-use super::Machine;
-use super::machine::{entries, text};
+use super::sysfs::{Machine, entries, text};
 
 const BY_ID: &str = "dev/disk/by-id";
 
 impl Machine {
     /// The best of udev's links to a device that is given by the kernel's name, as `/dev/sdb` is.
-    pub(super) fn stable_name(&self, device: &str) -> Option<String> {
+    pub fn stable_name(&self, device: &str) -> Option<String> {
         let block_name = device.strip_prefix("/dev/").filter(|name| !name.contains('/'))?;
         let node = self.root.join("dev").join(block_name);
         let real = fs::canonicalize(&node).ok().filter(|_| !node.is_symlink())?;

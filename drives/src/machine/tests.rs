@@ -4,6 +4,8 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use super::*;
+use crate::error::Problem;
+use crate::pci::PciAddress;
 
 const DRIVE: &str = "sys/bus/pci/devices/0000:01:00.0";
 

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::machine::{entries, text};
-use super::{Machine, PciAddress, VFIO_DRIVER};
+use super::sysfs::{Machine, VFIO_DRIVER, entries, text};
+use crate::pci::PciAddress;
 
 impl Machine {
     /// Everything that would be hurt if this controller changed its driver.

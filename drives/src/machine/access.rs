@@ -6,25 +6,12 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use rustix::fs::Access;
 use rustix::io::Errno;
 
-use super::machine::text;
-use super::{Machine, PciAddress};
+use super::sysfs::{Machine, text};
 use crate::error::Problem;
-
-/// The drive's place on this node's PCI bus, if its name bypasses the kernel to reach it there.
-pub(super) fn pci_address(drive: &str) -> Result<Option<PciAddress>, Problem> {
-    match drive.split_once(':') {
-        Some(("vfio", address)) => address.trim().parse().map(Some),
-        #[cfg(feature = "spdk")]
-        Some(("spdk", transport_id)) => crate::spdk::pci_address(transport_id),
-        #[cfg(not(feature = "spdk"))]
-        Some(("spdk", _)) => Err(Problem::unusable(crate::opener::NO_SPDK)),
-        _ => Ok(None),
-    }
-}
 
 impl Machine {
     /// A path that leads nowhere passes: opening it tells more.
-    pub(super) fn check_writable(&self, path: &str) -> Result<(), Problem> {
+    pub fn check_writable(&self, path: &str) -> Result<(), Problem> {
         let read_only = || Err(Problem::Broken("it is read-only".to_owned()));
         let device = fs::metadata(path).ok().filter(|found| found.file_type().is_block_device());
         if let Some(name) = device.and_then(|device| self.block_name(device.rdev())) {

@@ -7,9 +7,9 @@ use std::process::Command;
 use rustix::fs::{Access, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::machine::{entries, text};
-use super::{Machine, PciAddress, VFIO_DRIVER};
+use super::sysfs::{Machine, VFIO_DRIVER, entries, text};
 use crate::error::Problem;
+use crate::pci::PciAddress;
 
 /// Drivers that do no DMA of their own, and so may share a group with a VFIO device.
 const HARMLESS_DRIVERS: [&str; 3] = [VFIO_DRIVER, "pci-stub", "pcieport"];
@@ -97,18 +97,18 @@ impl Machine {
 
     /// Keeps out others who would change the device's driver, as udev and the service both do at a
     /// boot. The file is one that only root can open; nothing is written to it.
-    pub(super) fn lock(&self, address: PciAddress) -> Option<File> {
+    pub fn lock(&self, address: PciAddress) -> Option<File> {
         let file = File::options().write(true).open(self.device_folder(address).join("rescan"));
         file.ok().filter(|file| file.lock().is_ok())
     }
 
-    pub(super) fn check_bind(&self, address: PciAddress) -> Result<(), Problem> {
+    pub fn check_bind(&self, address: PciAddress) -> Result<(), Problem> {
         self.check_isolation(address)?;
         self.check_move(address, VFIO_DRIVER)
     }
 
     /// Checks that the device can be given to `driver`, hurting nobody.
-    pub(super) fn check_move(&self, address: PciAddress, driver: &str) -> Result<(), Problem> {
+    pub fn check_move(&self, address: PciAddress, driver: &str) -> Result<(), Problem> {
         if self.driver(address).as_deref() == Some(driver) {
             return Ok(());
         }
@@ -132,7 +132,7 @@ impl Machine {
         })
     }
 
-    pub(super) fn move_to(&self, address: PciAddress, driver: &str) -> Result<(), Problem> {
+    pub fn move_to(&self, address: PciAddress, driver: &str) -> Result<(), Problem> {
         let former = self.driver(address);
         if former.as_deref() == Some(driver) {
             return Ok(());
@@ -166,6 +166,6 @@ impl Machine {
 }
 
 /// A failure is no error here: the modules may be built in, and a missing driver is named later.
-pub(super) fn load_modules(modules: &[&str]) {
+pub(crate) fn load_modules(modules: &[&str]) {
     let _ = Command::new("modprobe").arg("-qa").args(modules).output();
 }
