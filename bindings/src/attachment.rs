@@ -6,9 +6,11 @@ use std::ptr::{self, NonNull};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
+use crate::error::Error;
+use crate::lock::lock;
 use crate::route::Route;
 use crate::wait::{self, IN_PROGRESS};
-use crate::{Error, lock, log, sys};
+use crate::{log, sys};
 
 /// SPDK limits most steps of an attach, but not its first reads of a remote controller's
 /// registers. This is more than the longest CAP.TO twice over, and a slow admin command.

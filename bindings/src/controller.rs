@@ -9,10 +9,14 @@ use remora_nvme_spec::{ALL_NAMESPACES, Command, identify, register};
 use zerocopy::FromBytes;
 
 use crate::attachment::Attachment;
+use crate::environment::Environment;
+use crate::error::Error;
+use crate::namespace::Namespace;
 use crate::query::Query;
+use crate::queue_pair::{QueuePair, Request};
 use crate::route::Route;
+use crate::sys;
 use crate::wait::{self, ADMIN_TIMEOUT, CONNECT_TIMEOUT, IN_PROGRESS};
-use crate::{Environment, Error, QueuePair, Request, sys};
 
 /// On top of CAP.TO, for the pause that SPDK gives some drives and for its own time-out to strike.
 const DISABLE_MARGIN: Duration = Duration::from_secs(5);
@@ -23,25 +27,6 @@ pub struct Host {
     pub nqn: String,
     /// The identifier to which its reservations belong.
     pub id: [u8; 16],
-}
-
-/// A namespace, as its controller described it.
-#[derive(Clone, Debug)]
-pub struct Namespace {
-    pub(crate) id: u32,
-    pub(crate) facts: Box<identify::Namespace>,
-}
-
-impl Namespace {
-    /// NSID.
-    pub fn id(&self) -> u32 {
-        self.id
-    }
-
-    /// Its identify data.
-    pub fn facts(&self) -> &identify::Namespace {
-        &self.facts
-    }
 }
 
 /// An NVMe controller, on any transport that SPDK was built with.

@@ -5,7 +5,8 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 
 use rustix::thread::sched_getaffinity;
 
-use crate::{Error, log, sys, wait};
+use crate::error::Error;
+use crate::{log, sys, wait};
 
 /// For SPDK's queues and requests. Data stays in the reactors' own pages.
 ///

@@ -7,7 +7,8 @@ use std::sync::{Arc, OnceLock};
 use remora_nvme_spec::{Command, Status};
 
 use crate::attachment::Attachment;
-use crate::{Error, sys};
+use crate::error::Error;
+use crate::sys;
 
 /// If it is dropped unanswered its buffer is leaked, so that a late answer does no harm.
 pub(crate) struct Query {

@@ -9,8 +9,10 @@ use remora_pages::{PAGE_SIZE, PageMut, Pages};
 use smallvec::SmallVec;
 
 use crate::attachment::Attachment;
+use crate::error::Error;
+use crate::namespace::Namespace;
+use crate::sys;
 use crate::wait::{self, ADMIN_TIMEOUT};
-use crate::{Error, Namespace, sys};
 
 const HOST_PATH_ERROR: Status = Status(0x370);
 

@@ -5,7 +5,9 @@
 
 use std::sync::Mutex;
 
-use crate::{Error, lock, sys};
+use crate::error::Error;
+use crate::lock::lock;
+use crate::sys;
 
 static TAKEN: Mutex<Vec<Way>> = Mutex::new(Vec::new());
 
