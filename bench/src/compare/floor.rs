@@ -17,7 +17,7 @@ use zerocopy::IntoBytes;
 
 use super::rows::VOLUME_BYTES;
 use crate::cores::Cores;
-use crate::load::Connections;
+use crate::target::Connections;
 use crate::target::nvme::NvmeLink;
 use crate::target::wire::{Wire, unless_waiting};
 use crate::units::{MIB, index};

@@ -26,6 +26,7 @@ pub struct Outcome {
     name: &'static str,
     work: &'static str,
     spdk_exports: &'static str,
+    /// Only in the JSON, for the scripts that read it.
     aim: f64,
     remora_over_spdk: Option<Spread>,
     remora_over_floor: Option<Spread>,
@@ -89,11 +90,6 @@ impl Outcome {
             series,
         }
     }
-
-    fn verdict(&self) -> String {
-        let word = |ratio: Spread| if ratio.median >= self.aim { "met" } else { "MISSED" };
-        self.remora_over_spdk.map(|it| format!("{}, {}", self.aim, word(it))).unwrap_or_default()
-    }
 }
 
 impl Results {
@@ -115,20 +111,13 @@ impl Results {
     }
 
     fn tables(&self) -> [Table; 2] {
-        let numbers = ["Remora / SPDK", "aim", "do-nothing / SPDK", "Remora / do-nothing"];
+        let numbers = ["Remora / SPDK", "do-nothing / SPDK", "Remora / do-nothing"];
         let mut ratios = Table::new(&["work", "SPDK exports"], &numbers);
         let mut figures = Table::new(&["work", "server"], &["IOPS", "p50", "p99"]);
         for row in &self.rows {
             let all = [row.remora_over_spdk, row.floor_over_spdk, row.remora_over_floor];
             let [ours, limit, share] = all.map(|ratio| cell(ratio, |it| format!("{it:.2}")));
-            ratios.push([
-                row.work.into(),
-                row.spdk_exports.into(),
-                ours,
-                row.verdict(),
-                limit,
-                share,
-            ]);
+            ratios.push([row.work.into(), row.spdk_exports.into(), ours, limit, share]);
 
             let mut work = row.work;
             for server in [Remora, Spdk, Floor] {
@@ -180,6 +169,12 @@ mod tests {
         let outcome = Outcome::new(&super::super::rows::find("hit-32").unwrap(), both);
         let expected = Spread { median: 1.1, least: 1.0, most: 1.5, quartiles: [1.0, 1.5] };
         assert_eq!(outcome.remora_over_spdk, Some(expected));
-        assert_eq!((outcome.verdict().as_str(), outcome.remora_over_floor), ("1.15, MISSED", None));
+        assert_eq!(outcome.remora_over_floor, None);
+
+        let mut results = Results::new([0, 1], Duration::from_secs(1), false);
+        results.rows.push(outcome);
+        let printed = results.to_string();
+        assert!(printed.contains("1.10 (1.00–1.50)") && !printed.contains("1.15"), "{printed}");
+        assert_eq!(serde_json::to_value(&results).unwrap()["rows"][0]["aim"], 1.15);
     }
 }

@@ -27,7 +27,7 @@ pub struct Row {
     /// Remora's cache.
     pub cache_bytes: u64,
     pub backing: Backing,
-    /// The least that Remora's throughput should be, over SPDK's.
+    /// A throughput over SPDK's, for the JSON field of this name. Nothing is judged by it.
     pub aim: f64,
 }
 

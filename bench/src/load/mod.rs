@@ -16,9 +16,9 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use rand::{RngExt, SeedableRng};
 
 pub use results::{Latency, Measurement, PERCENTILES};
-pub use worker::Connections;
 
 use crate::job::{Job, Load};
+use crate::target::Connections;
 use crate::terminal::{self, Progress};
 use crate::units::{Size, grouped, latency, nanoseconds};
 use crate::workload::{self, Direction, Geometry, Random, Share, Workload};
@@ -138,7 +138,7 @@ impl<'a> Session<'a> {
         drop(sender);
         let (count, clock) = (drivers.len(), Arc::new(worker::Clock::start()));
         let outcome = std::thread::scope(|scope| {
-            let running = scope.spawn(|| self.connections.drive(drivers, &clock));
+            let running = scope.spawn(|| worker::drive(&mut self.connections, drivers, &clock));
             gather(&intervals, count, &clock, watch);
             running.join().expect("a worker panicked")
         });

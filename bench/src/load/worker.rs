@@ -10,7 +10,7 @@ use remora_loop::{self as reactor, Handle, ReactorId};
 
 use super::driver::{Driver, Turn};
 use crate::cores::Cores;
-use crate::target::{Link, StackLink};
+use crate::target::{Connections, Link, StackLink};
 use crate::units::nanoseconds;
 use crate::workload::Workload;
 
@@ -48,31 +48,16 @@ impl Clock {
     }
 }
 
-/// A job's connections to one volume.
-pub enum Connections {
-    /// Dealt in turn to one polling thread for each core.
-    Sockets { links: Vec<Box<dyn Link + Send>>, cores: Cores },
-    /// Block queues, dealt in turn to the reactors of an appliance in this process.
-    Stack { reactors: Handle, volume: VolumeId, count: u16 },
-}
-
-impl Connections {
-    pub fn count(&self) -> u16 {
-        match self {
-            Self::Sockets { links, .. } => links.len().try_into().expect("a job asked for them"),
-            Self::Stack { count, .. } => *count,
-        }
-    }
-
-    /// Runs each driver on its connection until all have ended, and gives back their workloads.
-    pub(super) fn drive(
-        &mut self,
-        drivers: Vec<Driver>,
-        clock: &Arc<Clock>,
-    ) -> Result<Vec<Workload>> {
-        match self {
-            Self::Sockets { links, cores } => on_threads(drivers, links, cores, clock),
-            Self::Stack { reactors, volume, .. } => on_reactors(drivers, reactors, *volume, clock),
+/// Runs each driver on its connection until all have ended, and gives back their workloads.
+pub fn drive(
+    connections: &mut Connections,
+    drivers: Vec<Driver>,
+    clock: &Arc<Clock>,
+) -> Result<Vec<Workload>> {
+    match connections {
+        Connections::Sockets { links, cores } => on_threads(drivers, links, cores, clock),
+        Connections::Stack { reactors, volume, .. } => {
+            on_reactors(drivers, reactors, *volume, clock)
         }
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use remora_block::{Allocation, BlockError, ByteRange, Store};
 use remora_loop::sync::Event;
-use remora_loop::{self as reactor, Instant, LocalFuture};
+use remora_loop::{self as reactor, Instant, LocalFuture, PerReactor};
 use remora_pages::{PAGE_BYTES, Page, PageMut, Pages};
 
 use crate::units::{MIB, index};
@@ -109,10 +109,6 @@ impl State {
 }
 
 impl Array {
-    pub fn local() -> Rc<Self> {
-        reactor::local()
-    }
-
     /// How long the average disk has been at work.
     pub fn busy_time(&self) -> Duration {
         let disks = self.state.borrow().disks;
@@ -166,12 +162,25 @@ impl Array {
     }
 }
 
-/// The simulation's [`Array`], as the cache sees it.
-pub struct ArrayStore;
+/// An [`Array`], as the cache sees it.
+pub struct ArrayStore(PerReactor<Array>);
+
+impl ArrayStore {
+    /// The store works only on this reactor, which is the simulation's only one.
+    pub fn new(array: Rc<Array>) -> Self {
+        let handle = PerReactor::default();
+        handle.set(array);
+        Self(handle)
+    }
+
+    fn array(&self) -> Rc<Array> {
+        self.0.get().expect("the simulation has one reactor")
+    }
+}
 
 impl Store for ArrayStore {
     fn read(&self, pages: Range<u64>) -> LocalFuture<Result<Pages, BlockError>> {
-        let array = Array::local();
+        let array = self.array();
         let end = array.read(pages.clone());
         Box::pin(async move {
             reactor::sleep_until(end).await;
@@ -184,8 +193,9 @@ impl Store for ArrayStore {
     }
 
     fn zero(&self, range: ByteRange) -> LocalFuture<Result<(), BlockError>> {
+        let array = self.array();
         Box::pin(async move {
-            Array::local().write(range.pages()).await;
+            array.write(range.pages()).await;
             Ok(())
         })
     }
@@ -212,7 +222,7 @@ mod tests {
     /// The milliseconds of all disks together that a transfer takes, on average, near track 0.
     fn cost(mask: Mask, writes: bool) -> f64 {
         Simulation::new(1, 1).block_on(async move {
-            let array = Array::local();
+            let array = Rc::new(Array::default());
             for _ in 0..2000 {
                 let end = array.state.borrow_mut().transfer(0, mask, writes);
                 reactor::sleep_until(end).await;
@@ -236,7 +246,7 @@ mod tests {
     #[test]
     fn reads_queue_and_writes_wait_only_for_a_full_buffer() {
         Simulation::new(1, 1).block_on(async {
-            let array = Array::local();
+            let array = Rc::new(Array::default());
             let last = (0..100).map(|_| array.read(0..1)).max().unwrap() - reactor::now();
             assert!((320..400).contains(&last.as_millis()), "{last:?}");
             assert!(array.read(8..9) - reactor::now() < Duration::from_millis(7), "another disk");

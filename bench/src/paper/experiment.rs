@@ -1,6 +1,7 @@
 //! The shipped cache under an SPC-1-like load, over the simulated array.
 
 use std::future::poll_fn;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -155,6 +156,7 @@ impl Users {
 }
 
 struct Host {
+    array: Rc<Array>,
     cache: Cache,
     queue: Box<dyn BlockQueue>,
     in_flight: Slab<(Direction, Instant)>,
@@ -176,8 +178,15 @@ impl Host {
             extent_bytes: 32 * stripe_bytes,
             size_bytes: bytes.into(),
         });
-        cache.attach(Export { volume, store: Arc::new(ArrayStore) }).await;
-        Self { queue: cache.open_queue(), cache, in_flight: Slab::new(), sums: Sums::default() }
+        let array = Rc::new(Array::default());
+        cache.attach(Export { volume, store: Arc::new(ArrayStore::new(array.clone())) }).await;
+        Self {
+            array,
+            queue: cache.open_queue(),
+            cache,
+            in_flight: Slab::new(),
+            sums: Sums::default(),
+        }
     }
 
     /// Serves the users, and looks at the cache every second and at the end.
@@ -192,7 +201,7 @@ impl Host {
             sums.time = reactor::now();
             sums.misses = statistics.read_misses as f64;
             sums.staged_bytes = statistics.staging.bytes() as f64;
-            sums.disk_seconds = Array::local().busy_time().as_secs_f64();
+            sums.disk_seconds = self.array.busy_time().as_secs_f64();
             sums.looks += 1.0;
             sums.seq_bytes += statistics.sequential_bytes as f64;
             // The ratio divides by the size of SEQ.
@@ -228,7 +237,7 @@ impl Host {
         let (operation, pages) = match direction {
             Direction::Read => (Operation::Read(Retention::Normal), Vec::new()),
             Direction::Write => {
-                let pages = vec![Array::local().page.clone(); range.page_count()];
+                let pages = vec![self.array.page.clone(); range.page_count()];
                 (Operation::Write(Retention::Normal), pages)
             }
         };

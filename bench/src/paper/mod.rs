@@ -5,20 +5,20 @@ mod anomaly;
 mod array;
 mod experiment;
 mod report;
+mod setup;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use remora_cache::Policy;
-use serde::Serialize;
 
 use crate::report::Output;
 use crate::terminal::Progress;
-use crate::units::{GIB, List, Rate, Time};
+use crate::units::{List, Rate, Time};
 use experiment::{Course, Phase};
+use report::{Outcome, Results};
+use setup::{CONFIGURATIONS, Configuration, LOADS};
 
-/// The loads of the paper's Table I, as shares of the peak. The first is the warm-up.
-const LOADS: [f64; 7] = [1.0, 1.0, 0.95, 0.9, 0.8, 0.5, 0.1];
 /// The warm-up is this many times as long as a phase.
 const WARM_UP_PHASES: u32 = 4;
 
@@ -28,29 +28,6 @@ const PEAK_UTILISATION: f64 = 0.9;
 const BASELINES: [Policy; 2] = [Policy::LruTop, Policy::LruBottom];
 const FIRST_TRIAL_IOPS: f64 = 500.0;
 const TRIALS: usize = 3;
-
-/// One of the paper's two configurations.
-#[derive(Clone, Copy, Debug, Serialize)]
-struct Configuration {
-    name: &'static str,
-    footprint_bytes: u64,
-    /// Its response times at peak, for SARC, LRU-Top and LRU-Bottom.
-    #[serde(skip)]
-    published_ms: [f64; 3],
-}
-
-const CONFIGURATIONS: [Configuration; 2] = [
-    Configuration {
-        name: "cache-sensitive",
-        footprint_bytes: 100 * GIB / 16,
-        published_ms: [5.18, 33.35, 8.92],
-    },
-    Configuration {
-        name: "cache-insensitive",
-        footprint_bytes: 3206 * GIB / 16,
-        published_ms: [6.87, 8.62, 15.26],
-    },
-];
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
@@ -68,20 +45,6 @@ pub struct Arguments {
     seed: u64,
     #[command(flatten)]
     output: Output,
-}
-
-#[derive(Debug, Serialize)]
-struct Results {
-    configurations: Vec<Outcome>,
-    anomaly: Vec<anomaly::Point>,
-}
-
-#[derive(Debug, Serialize)]
-struct Outcome {
-    #[serde(flatten)]
-    configuration: Configuration,
-    peak_iops: f64,
-    courses: Vec<Course>,
 }
 
 impl Arguments {

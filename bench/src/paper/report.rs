@@ -3,13 +3,29 @@
 use std::fmt;
 
 use remora_cache::Policy;
+use serde::Serialize;
 
+use super::anomaly;
 use super::experiment::{CACHE_BYTES, Course, Sample};
-use super::{Outcome, Results, anomaly};
+use super::setup::{Configuration, LOADS};
 use crate::report::{Page, Pen, Plot, Scale, Table};
 use crate::units::{MIB, Size, grouped, rounded};
 
 const PUBLISHED: [Policy; 3] = [Policy::SarcPublished, Policy::LruTop, Policy::LruBottom];
+
+#[derive(Debug, Serialize)]
+pub struct Results {
+    pub configurations: Vec<Outcome>,
+    pub anomaly: Vec<anomaly::Point>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Outcome {
+    #[serde(flatten)]
+    pub configuration: Configuration,
+    pub peak_iops: f64,
+    pub courses: Vec<Course>,
+}
 
 impl Outcome {
     fn conditions(&self) -> String {
@@ -56,7 +72,7 @@ impl Outcome {
     }
 
     fn load_table(&self) -> Table {
-        let loads = super::LOADS[1..].iter().map(|share| format!("{:.0}%", share * 100.0));
+        let loads = LOADS[1..].iter().map(|share| format!("{:.0}%", share * 100.0));
         let mut table = Table::new(&["response, ms"], &[]);
         table.headings.extend(loads);
         for Course { policy, phases, .. } in &self.courses {

@@ -6,7 +6,8 @@ use anyhow::{Context, Result, ensure};
 use remora_iscsi::host::{Event, HostError, Initiator, LoginOptions, Response};
 use remora_iscsi::{Chap, Credentials};
 
-use super::{Endpoint, Identity, Link, Links, Replies};
+use super::address::Endpoint;
+use super::link::{Identity, Link, Links, Replies};
 use crate::units::MIB;
 use crate::workload::{Access, Direction, Geometry};
 

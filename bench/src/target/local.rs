@@ -9,9 +9,9 @@ use remora_block::{MAX_TRANSFER_BYTES, SECTOR_SIZE};
 use remora_loop::{ReactorId, allowed_cores};
 use tempfile::TempDir;
 
-use super::{Endpoint, Needs, Protocol, Way};
+use super::address::{Endpoint, Protocol, Way};
+use super::connections::{Connections, Needs, connect};
 use crate::cores::Cores;
-use crate::load::Connections;
 use crate::units::MIB;
 use crate::workload::Geometry;
 
@@ -67,7 +67,7 @@ impl Local {
             Way::Loopback(it @ Protocol::Iscsi) => (it, &status.iscsi.listen, &volume.iqn),
         };
         let address = *listen.first().context("the configuration does not serve this protocol")?;
-        super::connect(&Endpoint::new(protocol, address, Some(name.clone())), needs)
+        connect(&Endpoint::new(protocol, address, Some(name.clone())), needs)
     }
 
     fn open_stack(&self, name: String, needs: &Needs) -> Result<(Connections, Geometry)> {

@@ -11,8 +11,9 @@ use remora_nvmf::host::{self, Controller, Options, RawQueue};
 use remora_nvmf::pdu::{Decoder, Event, Framing, Header};
 use zerocopy::IntoBytes;
 
+use super::address::Endpoint;
+use super::link::{Identity, Link, Links, Replies};
 use super::wire::Wire;
-use super::{Endpoint, Identity, Link, Links, Replies};
 use crate::units::MIB;
 use crate::workload::{Access, Direction, Geometry};
 

@@ -8,7 +8,7 @@ use remora_block::{BlockQueue, Operation, Request, Retention, VolumeId};
 use remora_net::Payload;
 use remora_pages::{PAGE_SIZE, Page};
 
-use super::{Link, Replies};
+use super::link::{Link, Replies};
 use crate::workload::{Access, Direction};
 
 pub struct StackLink {

@@ -1,5 +1,6 @@
 //! Endless series of requests. A workload knows nothing of time or of targets.
 
+mod access;
 mod spc1;
 mod spc2;
 
@@ -12,34 +13,13 @@ use remora_block::ByteRange;
 pub use remora_traces::Direction;
 use serde::{Deserialize, Serialize};
 
-use crate::units::{KIB, MIB, Size, whole};
+pub use access::{Access, Geometry, Random, Share, Workload};
 
-/// Fast, and the same on every machine.
-pub type Random = rand::rngs::Xoshiro256PlusPlus;
+use crate::units::{KIB, Size, whole};
+use access::{MIX_LEAST_SPAN, MIX_UNIT, choose_direction};
 
 /// Spreads Zipf's popular blocks over the span. A prime, so that it only reorders them.
 const SCATTER: u128 = 11_400_714_819_323_198_549;
-/// The mixes are laid out in pages, and need room for their areas.
-const MIX_UNIT: u64 = 4 * KIB;
-const MIX_LEAST_SPAN: u64 = 16 * MIB;
-
-fn choose_direction(random: &mut Random, read_share: f64) -> Direction {
-    if random.random_bool(read_share) { Direction::Read } else { Direction::Write }
-}
-
-/// One request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Access {
-    pub direction: Direction,
-    pub range: ByteRange,
-}
-
-impl fmt::Display for Access {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let verb = if self.direction == Direction::Read { "read" } else { "write" };
-        write!(formatter, "the {verb} of {} at byte {}", Size(self.range.length), self.range.offset)
-    }
-}
 
 /// Where requests fall.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
@@ -107,36 +87,6 @@ impl fmt::Display for Shape {
         write!(formatter, "{} {place} {direction}", Size(self.block_bytes))
     }
 }
-
-/// The part of a volume that a workload may use, and what the volume can take.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Geometry {
-    pub bytes: u64,
-    pub sector_bytes: u64,
-    pub max_transfer_bytes: u64,
-}
-
-/// One of several connections that share a job.
-#[derive(Clone, Copy, Debug)]
-pub struct Share {
-    pub number: u16,
-    pub of: u16,
-}
-
-impl Share {
-    pub const ALL: Self = Self { number: 0, of: 1 };
-
-    /// Where `stream`, of this connection's `streams`, starts among `blocks`, so that the streams
-    /// of all connections are evenly spaced.
-    fn start(self, stream: u16, streams: u16, blocks: u64) -> u64 {
-        let all = u64::from(self.of) * u64::from(streams);
-        let number = u64::from(self.number) * u64::from(streams) + u64::from(stream);
-        (blocks / all).max(1) * number % blocks
-    }
-}
-
-/// An endless series of requests.
-pub type Workload = Box<dyn FnMut(&mut Random) -> Access + Send>;
 
 impl Shape {
     /// Whether any request is a write.

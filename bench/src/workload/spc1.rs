@@ -4,7 +4,7 @@
 use rand::RngExt;
 use remora_block::ByteRange;
 
-use super::{Access, Geometry, MIX_UNIT, Random, Workload, choose_direction};
+use super::access::{Access, Geometry, MIX_UNIT, Random, Workload, choose_direction};
 use crate::units::whole;
 
 /// Where an area starts and how long it is, as shares of the span.

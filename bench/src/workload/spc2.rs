@@ -3,7 +3,7 @@
 use rand::RngExt;
 use remora_block::ByteRange;
 
-use super::{Access, Geometry, MIX_UNIT, Share, Workload, choose_direction};
+use super::access::{Access, Geometry, MIX_UNIT, Share, Workload, choose_direction};
 use crate::units::{KIB, MIB};
 
 /// The request size and read share of each kind of stream, which are dealt in turn.

@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use rand::SeedableRng;
 
 use super::*;
-use crate::units::GIB;
+use crate::units::{GIB, MIB};
 
 fn sample(pattern: Pattern, bytes: u64, share: Share, count: usize) -> Vec<Access> {
     let geometry = Geometry { bytes, sector_bytes: 512, max_transfer_bytes: 128 * KIB };

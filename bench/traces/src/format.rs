@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use remora_block::ByteRange;
 
-use crate::Direction;
+use crate::request::Direction;
 
 /// Anything larger is a misread column, and not a request.
 const MAX_REQUEST_BYTES: u64 = 1 << 30;

@@ -2,6 +2,7 @@
 
 mod format;
 mod input;
+mod request;
 #[cfg(test)]
 mod tests;
 
@@ -12,36 +13,16 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
-use remora_block::ByteRange;
 use smallvec::SmallVec;
 
 pub use format::Format;
+pub use request::{Direction, Request};
 
 use format::Column;
 
 const MAX_LINE_BYTES: usize = 4096;
 
 type Fields<'a> = SmallVec<[&'a str; 8]>;
-
-/// Which way the data goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    /// To the host.
-    Read,
-    /// From the host.
-    Write,
-}
-
-/// One read or write of a trace.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request {
-    /// Numbered in the order that they first appear.
-    pub device: u16,
-    /// Whether it reads or writes.
-    pub direction: Direction,
-    /// Its bytes, which are never none.
-    pub range: ByteRange,
-}
 
 /// A trace being read.
 pub struct Trace {

@@ -1,5 +1,7 @@
 use std::io::Write;
 
+use remora_block::ByteRange;
+
 use super::*;
 use Direction::{Read, Write as Written};
 
