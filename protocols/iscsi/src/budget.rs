@@ -1,34 +1,64 @@
-//! The sizes of a reactor's [pools](remora_target::budget) of buffers.
+//! A reactor's [pools](remora_target::budget) of buffers.
 //!
 //! There are two pools. Data that hosts send unasked has its own, or it could fill the one that
 //! its commands must draw on to finish.
 
 use std::rc::Rc;
 
-use remora_target::budget::{StrictLimits, StrictPool};
+use remora_loop::sync::Semaphore;
+use remora_target::budget::{StrictLimits, StrictPool, StrictShare};
 
 /// The pages to reserve for iSCSI on each reactor.
 pub const PAGES_PER_REACTOR: usize = UNSOLICITED_PAGES + TRANSFER_PAGES;
 
-pub(crate) const UNSOLICITED_PAGES: usize = 6144;
-pub(crate) const TRANSFER_PAGES: usize = 8192;
+const UNSOLICITED_PAGES: usize = 6144;
+const TRANSFER_PAGES: usize = 8192;
 
 /// How many pages of both pools the sessions whose array is down may keep: half of the smaller.
-pub(crate) const HELD_PAGES: usize = UNSOLICITED_PAGES / 2;
+const HELD_PAGES: usize = UNSOLICITED_PAGES / 2;
 
 /// What a connection may have for as long as its pool has it: 64 KiB at any alignment.
 const SMALL_PAGES: usize = 17;
 /// The most that it may have: that much for each command in its window.
 const SHARE_PAGES: usize = SMALL_PAGES * crate::limits::COMMAND_WINDOW as usize;
 
-pub(crate) fn pool(total: usize) -> Rc<StrictPool> {
+pub(crate) struct Budget {
+    unsolicited: Rc<StrictPool>,
+    transfers: Rc<StrictPool>,
+    hold_allowance: Semaphore,
+}
+
+impl Budget {
+    pub fn new() -> Self {
+        Self {
+            unsolicited: pool(UNSOLICITED_PAGES),
+            transfers: pool(TRANSFER_PAGES),
+            hold_allowance: Semaphore::new(HELD_PAGES),
+        }
+    }
+
+    /// A session's share of the pool for data that hosts send unasked.
+    pub fn unsolicited_share(&self, initiator: &str) -> StrictShare {
+        StrictShare::new(&self.unsolicited, initiator)
+    }
+
+    /// Its share of the pool for all other data.
+    pub fn transfer_share(&self, initiator: &str) -> StrictShare {
+        StrictShare::new(&self.transfers, initiator)
+    }
+
+    /// The pages that sessions may keep while they hold commands.
+    pub fn hold_allowance(&self) -> Semaphore {
+        self.hold_allowance.clone()
+    }
+}
+
+fn pool(total: usize) -> Rc<StrictPool> {
     StrictPool::new(StrictLimits { total, share: SHARE_PAGES, small: SMALL_PAGES })
 }
 
 #[cfg(test)]
 mod tests {
-    use remora_target::budget::StrictShare;
-
     use super::*;
 
     const LARGEST: usize = 257;

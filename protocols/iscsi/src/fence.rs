@@ -13,7 +13,7 @@ use std::task::{Context, Poll, ready};
 use futures_util::task::AtomicWaker;
 use remora_block::{Blocks, VolumeId};
 use remora_loop::sync::Listener;
-use remora_loop::{self as reactor, Instant, ReactorId};
+use remora_loop::{self as reactor, Instant, PerReactor, ReactorId};
 use remora_target::fence::{Fences, HostPath, Paths};
 
 use crate::limits;
@@ -22,18 +22,25 @@ use crate::wire::NO_TAG;
 /// The sessions of all reactors, by initiator name. The first reactor keeps them.
 type Sessions = Paths<Arc<str>, Arc<SessionPath>>;
 
-pub(crate) fn install(blocks: &Rc<dyn Blocks>) {
-    if reactor::id() == ReactorId::FIRST {
-        reactor::set_local(Rc::new(Sessions::new(blocks.clone())));
-    }
-}
+/// The way to the list of [`Sessions`] from any reactor.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct PathsHandle(PerReactor<Sessions>);
 
-/// Runs `action` on the first reactor. It starts at once, and one reactor's actions run in order.
-fn with_sessions(action: impl FnOnce(&Sessions) + Send + 'static) -> impl Future<Output = ()> {
-    reactor::call(ReactorId::FIRST, || {
-        action(&reactor::try_local().expect("`install` was called on every reactor"));
-        std::future::ready(())
-    })
+impl PathsHandle {
+    /// Makes the list, if this is its reactor.
+    pub fn install(self, blocks: &Rc<dyn Blocks>) {
+        if reactor::id() == ReactorId::FIRST {
+            self.0.set(Rc::new(Sessions::new(blocks.clone())));
+        }
+    }
+
+    /// Runs `action` on the list. It starts at once, and one reactor's actions run in order.
+    fn ask(self, action: impl FnOnce(&Sessions) + Send + 'static) -> impl Future<Output = ()> {
+        reactor::call(ReactorId::FIRST, move || {
+            action(&self.0.get().expect("`install` was called on every reactor"));
+            std::future::ready(())
+        })
+    }
 }
 
 /// What the first reactor, which lists the paths, shares with one session.
@@ -82,15 +89,15 @@ enum Ping {
 
 impl WriteGate {
     /// Lists the session as one of its host's paths. It is fenced when this ends.
-    pub async fn add_path(&self, volume: VolumeId, initiator: Arc<str>) {
+    pub async fn add_path(&self, paths: PathsHandle, volume: VolumeId, initiator: Arc<str>) {
         let path = self.path.clone();
-        with_sessions(move |sessions| sessions.add(volume, initiator, path)).await;
+        paths.ask(move |sessions| sessions.add(volume, initiator, path)).await;
     }
 
     /// Has the host's other sessions wait for the writes that this one has in flight.
-    pub fn remove_path(&self, volume: VolumeId, initiator: Arc<str>) {
+    pub fn remove_path(&self, paths: PathsHandle, volume: VolumeId, initiator: Arc<str>) {
         let path = self.path.clone();
-        drop(with_sessions(move |sessions| {
+        drop(paths.ask(move |sessions| {
             sessions.remove(volume, initiator.clone(), &path);
             sessions.fence(volume, initiator);
         }));

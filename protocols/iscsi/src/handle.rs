@@ -7,9 +7,9 @@ use std::rc::Rc;
 
 use remora_block::VolumeId;
 use remora_loop::sync::{Event, Listener};
-use remora_target::{Nexus, Protocol};
+use remora_target::{HostEvents, Nexus, Protocol};
 
-use crate::fence::WriteGate;
+use crate::fence::{PathsHandle, WriteGate};
 use crate::login::Admission;
 use crate::scsi::Disk;
 
@@ -21,14 +21,14 @@ pub(crate) struct ConnectionHandle {
     close_reason: Cell<Option<&'static str>>,
     cut: Event,
     gate: Rc<WriteGate>,
-    /// Whether it is listed as one of its host's paths.
-    is_path: Cell<bool>,
+    /// Where it is listed as one of its host's paths, while it is.
+    listed_in: Cell<Option<PathsHandle>>,
 }
 
 impl ConnectionHandle {
     pub fn new(serial: u64, peer: SocketAddr) -> Self {
-        let (admission, disk, close_reason, cut, gate, is_path) = Default::default();
-        Self { serial, peer, admission, disk, close_reason, cut, gate, is_path }
+        let (admission, disk, close_reason, cut, gate, listed_in) = Default::default();
+        Self { serial, peer, admission, disk, close_reason, cut, gate, listed_in }
     }
 
     /// Its number among this reactor's connections.
@@ -91,9 +91,9 @@ impl ConnectionHandle {
     }
 
     /// `None` until it has logged in to a volume.
-    pub fn nexus(&self) -> Option<Nexus> {
+    pub fn nexus(&self, events: HostEvents) -> Option<Nexus> {
         let Admission { initiator, volume, .. } = self.admission.get()?;
-        Some(Nexus::new(Protocol::Iscsi, initiator, self.peer, &volume.as_ref()?.name))
+        Some(events.nexus(Protocol::Iscsi, initiator, self.peer, &volume.as_ref()?.name))
     }
 
     pub fn volume(&self) -> Option<VolumeId> {
@@ -101,17 +101,17 @@ impl ConnectionHandle {
     }
 
     /// Lists the session as a path, and waits for the writes that were in flight until then.
-    pub async fn add_path(&self) {
+    pub async fn add_path(&self, paths: PathsHandle) {
         let Some((volume, admission)) = self.volume().zip(self.admission()) else { return };
-        self.is_path.set(true);
-        self.gate.add_path(volume, admission.initiator.clone()).await;
+        self.listed_in.set(Some(paths));
+        self.gate.add_path(paths, volume, admission.initiator.clone()).await;
         poll_fn(|context| self.gate.poll_unfenced(context)).await;
     }
 
     fn remove_path(&self) {
         let Some((volume, admission)) = self.volume().zip(self.admission()) else { return };
-        if self.is_path.take() {
-            self.gate.remove_path(volume, admission.initiator.clone());
+        if let Some(paths) = self.listed_in.take() {
+            self.gate.remove_path(paths, volume, admission.initiator.clone());
         }
     }
 }

@@ -1,8 +1,10 @@
 //! The iSCSI target (RFC 7143): each volume is a target with one SCSI disk, LUN 0.
 //!
 //! ```text
-//! server      listeners, a task for each socket, and what reaches across reactors
+//! server      the `Target`: listeners, starting and stopping
+//! pump        the task that moves one socket's bytes
 //! connection  one connection as a state machine: bytes and time in, bytes out
+//! registry    a reactor's connections, and what reaches across reactors
 //! fence       when a session may write, given its host's other sessions
 //! login       keys and CHAP
 //! scsi        the disk: commands in, block requests out
@@ -15,15 +17,16 @@
 //! # use std::{net::TcpListener, rc::Rc};
 //! # use remora_block::RamBlocks;
 //! # use remora_loop::{self as reactor, ReactorId, Runtime};
-//! use remora_iscsi::{self as iscsi, Access};
+//! use remora_iscsi::{Access, Services, Target};
 //!
 //! let (ram, runtime) = (RamBlocks::default(), Runtime::unpinned(2)?);
 //! let listener = TcpListener::bind("127.0.0.1:0")?;
-//! runtime.handle().block_on(ReactorId::FIRST, || async {
-//!     reactor::call_all(|| async { iscsi::install(Rc::new(ram), Access::Anyone) }).await;
-//!     iscsi::listen(listener, None)?;
-//!     assert!(iscsi::attached().await.is_empty());
-//!     iscsi::stop().await;
+//! let target = Target::new(Services::default());
+//! runtime.handle().block_on(ReactorId::FIRST, move || async move {
+//!     reactor::call_all(move || async move { target.install(Rc::new(ram), Access::Anyone) }).await;
+//!     target.listen(listener, None)?;
+//!     assert!(target.attached().await.is_empty());
+//!     target.stop().await;
 //!     std::io::Result::Ok(())
 //! })??;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -37,7 +40,9 @@ mod handle;
 pub mod host;
 pub mod limits;
 mod login;
+mod pump;
 mod registry;
+mod released;
 mod scsi;
 mod server;
 pub mod wire;
@@ -45,8 +50,10 @@ pub mod wire;
 pub use access::{Access, Chap, Credentials, HostRule, target_name};
 pub use budget::PAGES_PER_REACTOR;
 pub use connection::Connection;
-pub use registry::{AttachedSession, attached, install, set_access, stop};
+pub use registry::AttachedSession;
+pub use released::{attached, install, listen, set_access, stop};
+pub use remora_target::Services;
 pub use remora_target::access::Grant;
-pub use server::listen;
+pub use server::Target;
 
 pub use registry::AttachedSession as Attached;

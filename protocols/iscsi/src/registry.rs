@@ -1,33 +1,40 @@
 //! Each reactor's list of its connections, and the few things that must reach all of them.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_block::{BlockError, Blocks, VolumeId};
-use remora_loop::sync::{Event, Semaphore};
-use remora_loop::{self as reactor, Task};
-use remora_reservations::{Attachment, Command, Host, ReservationError};
-use remora_target::Hold;
-use remora_target::budget::StrictPool;
+use remora_loop::sync::Event;
+use remora_loop::{self as reactor, PerReactor};
+use remora_reservations::{Command, Host, ReservationError};
+use remora_target::{Hold, HostEvents, Services};
 
-use crate::budget::{self, HELD_PAGES, TRANSFER_PAGES, UNSOLICITED_PAGES};
+use crate::access::Access;
+use crate::budget::Budget;
+use crate::fence::PathsHandle;
 use crate::handle::ConnectionHandle;
+use crate::limits;
 use crate::login::{Admission, Refusal};
 use crate::scsi::Disk;
-use crate::{Access, fence, limits};
 
-/// The target's state on one reactor.
+/// The way to the registries of all reactors.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct RegistryHandle {
+    registries: PerReactor<Registry>,
+    paths: PathsHandle,
+}
+
+/// The connections of one reactor, and what they share.
 pub(crate) struct Registry {
-    pub blocks: Rc<dyn Blocks>,
-    pub access: RefCell<Access>,
-    pub unsolicited: Rc<StrictPool>,
-    pub transfers: Rc<StrictPool>,
-    /// How many of their pages may be kept by sessions that hold commands.
-    hold_allowance: Semaphore,
-    pub listeners: RefCell<Vec<Task<()>>>,
+    /// Reaches the other reactors' registries.
+    all: RegistryHandle,
+    services: Services,
+    blocks: Rc<dyn Blocks>,
+    access: RefCell<Access>,
+    budget: Budget,
     handles: RefCell<BTreeMap<u64, Rc<ConnectionHandle>>>,
     next_serial: Cell<u64>,
     is_stopped: Cell<bool>,
@@ -47,75 +54,80 @@ pub struct AttachedSession {
     pub read_only: bool,
 }
 
-/// Readies this reactor to serve. Call it once on every reactor, before [`listen`](crate::listen).
-pub fn install(blocks: Rc<dyn Blocks>, access: Access) {
-    remora_reservations::install(&blocks);
-    fence::install(&blocks);
-    let registry = Rc::new(Registry {
-        blocks,
-        access: access.into(),
-        unsolicited: budget::pool(UNSOLICITED_PAGES),
-        transfers: budget::pool(TRANSFER_PAGES),
-        hold_allowance: Semaphore::new(HELD_PAGES),
-        listeners: RefCell::default(),
-        handles: RefCell::default(),
-        next_serial: Cell::new(0),
-        is_stopped: Cell::new(false),
-        unregistered: Event::default(),
-    });
-    reactor::set_local(registry.clone());
-    reactor::spawn(registry.watch_volumes()).detach();
-}
+impl RegistryHandle {
+    /// Gives this reactor a registry, which follows the volumes from now on.
+    pub fn install(self, services: Services, blocks: Rc<dyn Blocks>, access: Access) {
+        self.paths.install(&blocks);
+        let registry = Rc::new(Registry {
+            all: self,
+            services,
+            blocks,
+            access: access.into(),
+            budget: Budget::new(),
+            handles: RefCell::default(),
+            next_serial: Cell::new(0),
+            is_stopped: Cell::new(false),
+            unregistered: Event::default(),
+        });
+        self.registries.set(registry.clone());
+        reactor::spawn(registry.watch_volumes()).detach();
+    }
 
-/// Replaces the rules on every reactor, and disconnects each host whose rights or secrets are no
-/// longer those that it logged in with.
-pub async fn set_access(access: Access) {
-    reactor::call_all(move || async move {
-        let registry = Registry::local();
-        let is_stale =
-            |handle: &ConnectionHandle| handle.admission().is_some_and(|a| !a.holds_under(&access));
-        let stale = registry.select(is_stale);
-        registry.access.replace(access);
-        cut_all(stale, "its rights have changed").await;
-    })
-    .await;
-}
-
-/// The sessions of every reactor, but for discovery.
-pub async fn attached() -> Vec<AttachedSession> {
-    let describe = |handle: &Rc<ConnectionHandle>| {
-        let admission = handle.admission()?;
-        Some(AttachedSession {
-            volume: handle.volume()?,
-            initiator: admission.initiator.to_string(),
-            peer: handle.peer(),
-            read_only: handle.disk().map_or(admission.read_only, |disk| disk.is_read_only),
-        })
-    };
-    let list = move || async move {
-        let handles = Registry::local().select(ConnectionHandle::is_live);
-        handles.iter().filter_map(describe).collect::<Vec<_>>()
-    };
-    reactor::call_all(list).await.concat()
-}
-
-/// Closes every listener and connection for good, and waits for the requests that they submitted.
-pub async fn stop() {
-    reactor::call_all(|| async {
-        let registry = Registry::local();
-        registry.is_stopped.set(true);
-        for listener in registry.listeners.take() {
-            listener.cancel().await;
-        }
-        cut_all(registry.select(|_| true), "the appliance is stopping").await;
-        registry.unregistered.until(|| registry.handles.borrow().is_empty()).await;
-    })
-    .await;
+    /// This reactor's registry.
+    pub fn get(self) -> Rc<Registry> {
+        self.registries.get().expect("`install` was called on every reactor")
+    }
 }
 
 impl Registry {
-    pub fn local() -> Rc<Self> {
-        reactor::try_local().expect("`install` was called on every reactor")
+    pub fn blocks(&self) -> &dyn Blocks {
+        &*self.blocks
+    }
+
+    pub fn access(&self) -> Ref<'_, Access> {
+        self.access.borrow()
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
+    pub fn events(&self) -> HostEvents {
+        self.services.events()
+    }
+
+    /// Replaces the rules, and cuts each session that they would not let in as it is.
+    pub async fn set_access(&self, access: Access) {
+        let is_stale =
+            |handle: &ConnectionHandle| handle.admission().is_some_and(|a| !a.holds_under(&access));
+        let stale = self.select(is_stale);
+        self.access.replace(access);
+        cut_all(stale, "its rights have changed").await;
+    }
+
+    /// The live sessions, but for discovery.
+    pub fn attached(&self) -> Vec<AttachedSession> {
+        let describe = |handle: &Rc<ConnectionHandle>| {
+            let admission = handle.admission()?;
+            Some(AttachedSession {
+                volume: handle.volume()?,
+                initiator: admission.initiator.to_string(),
+                peer: handle.peer(),
+                read_only: handle.disk().map_or(admission.read_only, |disk| disk.is_read_only()),
+            })
+        };
+        self.select(ConnectionHandle::is_live).iter().filter_map(describe).collect()
+    }
+
+    /// Lists no connection from now on.
+    pub fn refuse_connections(&self) {
+        self.is_stopped.set(true);
+    }
+
+    /// Cuts every connection, and waits until the last has gone.
+    pub async fn close_connections(&self) {
+        cut_all(self.select(|_| true), "the appliance is stopping").await;
+        self.unregistered.until(|| self.handles.borrow().is_empty()).await;
     }
 
     /// Lists a new connection, unless the target has stopped.
@@ -161,14 +173,14 @@ impl Registry {
         let Some(volume) = admission.volume.clone() else { return Ok(()) };
         let (id, name, isid) = (volume.id, Arc::clone(&admission.initiator), admission.isid);
         let host = Host::Iscsi { name: name.clone(), isid };
-        let newcomer = (reactor::id(), handle.serial());
+        let (all, newcomer) = (self.all, (reactor::id(), handle.serial()));
         let displaced = reactor::call_all(move || {
             let is_earlier = |handle: &ConnectionHandle| {
                 handle.volume() == Some(id)
                     && handle.admission().is_some_and(|a| a.initiator == name && a.isid == isid)
                     && (reactor::id(), handle.serial()) != newcomer
             };
-            let earlier = Self::local().select(is_earlier);
+            let earlier = all.get().select(is_earlier);
             let live = earlier.iter().find(|handle| handle.is_live()).map(|handle| handle.peer());
             let cut = cut_all(earlier, "the host has logged in again");
             async move {
@@ -177,22 +189,46 @@ impl Registry {
             }
         });
         if let Some((nexus, other)) =
-            handle.nexus().zip(displaced.await.into_iter().flatten().next())
+            handle.nexus(self.events()).zip(displaced.await.into_iter().flatten().next())
         {
             nexus.took_over(isid, other);
         }
-        handle.add_path().await;
+        handle.add_path(all.paths).await;
 
-        let attachment = Attachment::new(id, host).await.map_err(|error| match error {
+        let attach = self.services.reservations().attach(id, host);
+        let attachment = attach.await.map_err(|error| match error {
             ReservationError::Storage(BlockError::Unavailable) => Refusal::Down,
             _ => Refusal::Reservations,
         })?;
-        let hold = Hold::new(self.blocks.clone(), self.hold_allowance.clone());
+        let hold = Hold::new(self.blocks.clone(), self.budget.hold_allowance());
         let is_read_only = admission.read_only || self.blocks.is_read_only(id);
         let gate = handle.gate();
         let disk = Disk::new(self.blocks.clone(), volume, attachment, hold, gate, is_read_only);
         handle.set_disk(disk);
         Ok(())
+    }
+
+    /// Resets the logical unit that `handle` is attached to, for every host. A cold reset also
+    /// disconnects the others. When this ends, no earlier write is still in flight.
+    pub async fn reset(
+        self: Rc<Self>,
+        handle: Rc<ConnectionHandle>,
+        disk: Rc<Disk>,
+        is_cold: bool,
+    ) {
+        let (all, id, asker) = (self.all, disk.volume().id, (reactor::id(), handle.serial()));
+        reactor::call_all(move || {
+            let mut others = all.get().select(|handle| {
+                handle.volume() == Some(id) && (reactor::id(), handle.serial()) != asker
+            });
+            others.iter().filter_map(|handle| handle.disk()).for_each(|disk| disk.reset());
+            others.retain(|_| is_cold);
+            cut_all(others, "another host has reset the target")
+        })
+        .await;
+        // This fails only if the volume is gone, and its reservations with it.
+        let _ = disk.reservations().execute(Command::Reset).await;
+        self.blocks.barrier(id).await;
     }
 
     fn has_room_for(&self, newcomer: &Admission) -> bool {
@@ -234,22 +270,4 @@ fn cut_all(
             cut.await;
         }
     }
-}
-
-/// Resets the logical unit that `handle` is attached to, for every host. A cold reset also
-/// disconnects the others. When this ends, no earlier write is still in flight.
-pub(crate) async fn reset(handle: Rc<ConnectionHandle>, disk: Rc<Disk>, is_cold: bool) {
-    let (id, asker) = (disk.volume.id, (reactor::id(), handle.serial()));
-    reactor::call_all(move || {
-        let mut others = Registry::local().select(|handle| {
-            handle.volume() == Some(id) && (reactor::id(), handle.serial()) != asker
-        });
-        others.iter().filter_map(|handle| handle.disk()).for_each(|disk| disk.reset());
-        others.retain(|_| is_cold);
-        cut_all(others, "another host has reset the target")
-    })
-    .await;
-    // This fails only if the volume is gone, and its reservations with it.
-    let _ = disk.attachment.execute(Command::Reset).await;
-    disk.blocks.barrier(id).await;
 }

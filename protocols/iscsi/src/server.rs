@@ -1,115 +1,97 @@
-//! Sockets and clocks: accepts connections, and moves their bytes.
+//! Starting and stopping the target, and placing connections on the reactors.
 
-use std::future::poll_fn;
+use std::cell::RefCell;
 use std::io;
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::net::TcpListener;
+use std::rc::Rc;
 
-use remora_loop::{self as reactor, Sleep};
-use remora_net::{Inbox, Listener, Socket, replies_per_send};
-use remora_pages::PAGE_BYTES;
-use remora_target::{placement, stall};
+use remora_block::Blocks;
+use remora_loop::{self as reactor, PerReactor, Task};
+use remora_net::Listener;
+use remora_target::{Services, placement};
 
-use crate::registry::Registry;
-use crate::{Connection, limits};
+use crate::access::Access;
+use crate::pump;
+use crate::registry::{AttachedSession, Registry, RegistryHandle};
 
-/// Two of the largest PDUs, with their headers.
-const INBOX_BYTES: usize = 2 * (limits::SEGMENT_BYTES as usize + 2048);
-/// How often a connection looks at its deadlines.
-const TICK: Duration = Duration::from_secs(3);
-/// Replies leave after this many requests, which suits the depth that Linux's initiator has.
-const PDUS_PER_SEND: usize = replies_per_send(32, PAGE_BYTES);
-/// How many such batches a connection gets before the reactor's other tasks have their turn.
-const SENDS_PER_TURN: usize = 8;
-
-/// Accepts connections until [`stop`](crate::stop), and deals them to the reactors in turn.
-///
-/// Discovery names `advertise` (`HOST:PORT`), or else the address that the host reached.
-pub fn listen(listener: TcpListener, advertise: Option<String>) -> io::Result<()> {
-    let listener = Listener::new(listener)?;
-    let task = reactor::spawn(async move {
-        for place in placement::round_robin() {
-            let (stream, advertise) = (listener.accept().await, advertise.clone());
-            // An error here is a host that has already gone.
-            drop(reactor::call(place, || async { serve(stream, advertise).await.ok() }));
-            reactor::yield_now().await;
-        }
-    });
-    Registry::local().listeners.borrow_mut().push(task);
-    Ok(())
+/// An iSCSI target. Copies are the same target. Any thread may hold one, and its methods are
+/// called on a reactor.
+#[derive(Clone, Copy)]
+pub struct Target {
+    services: Services,
+    registry: RegistryHandle,
+    listeners: PerReactor<RefCell<Vec<Task<()>>>>,
 }
 
-async fn serve(stream: TcpStream, advertise: Option<String>) -> io::Result<()> {
-    let (peer, local) = (stream.peer_addr()?, stream.local_addr()?);
-    let reached = SocketAddr::new(local.ip().to_canonical(), local.port());
-    let portal = advertise.unwrap_or_else(|| reached.to_string());
-    let Some(connection) = Connection::new(peer, portal, reactor::now()) else {
-        return Ok(());
-    };
-    let (socket, inbox) = (stall::open(stream)?, Inbox::new(INBOX_BYTES));
-    let mut pump = Pump { connection, socket, inbox, tick: reactor::sleep(TICK) };
-    let ending = poll_fn(|context| pump.poll(context)).await;
-    let Pump { mut connection, socket, inbox, .. } = pump;
-    connection.close();
-    if matches!(ending, Ok(Ending::LastWordsSent)) {
-        stall::linger(&socket, inbox, connection.outbox()).await;
+impl Target {
+    /// A target that is on no reactor yet.
+    pub fn new(services: Services) -> Self {
+        Self { services, registry: RegistryHandle::default(), listeners: PerReactor::default() }
     }
-    drop(socket);
-    poll_fn(|context| connection.poll_drained(context)).await;
-    Ok(())
-}
 
-enum Ending {
-    Abrupt,
-    LastWordsSent,
-}
+    /// Readies this reactor to serve. Call it once on every reactor, before anything else.
+    pub fn install(self, blocks: Rc<dyn Blocks>, access: Access) {
+        self.services.reservations().install(&blocks);
+        self.registry.install(self.services, blocks, access);
+        self.listeners.set(Rc::default());
+        // Only the released functions read this.
+        reactor::set_local(Rc::new(self));
+    }
 
-struct Pump {
-    connection: Connection,
-    socket: Socket,
-    inbox: Inbox,
-    tick: Sleep,
-}
+    /// Replaces the rules on every reactor, and disconnects each host whose rights or secrets are
+    /// no longer those that it logged in with.
+    pub async fn set_access(self, access: Access) {
+        reactor::call_all(move || async move { self.registry().set_access(access).await }).await;
+    }
 
-impl Pump {
-    fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Ending>> {
-        // What a host sent before it hung up, it may by now have sent again on another path.
-        if self.socket.has_hung_up() {
-            return Poll::Ready(Ok(Ending::Abrupt));
-        }
-        let now = reactor::now();
-        while Pin::new(&mut self.tick).poll(context).is_ready() {
-            self.connection.check_deadlines(now);
-            self.tick = reactor::sleep(TICK);
-        }
-        for _ in 0..SENDS_PER_TURN {
-            let taken = self.connection.receive(self.inbox.bytes(), PDUS_PER_SEND, now);
-            self.inbox.consume(taken);
-            let was_deaf = !self.connection.wants_input();
-            self.connection.poll(context, now);
-            if self.connection.is_cut() {
-                return Poll::Ready(Ok(Ending::Abrupt));
+    /// Accepts connections until [`stop`](Self::stop), and places them on the reactors in turn.
+    ///
+    /// Discovery names `advertise` (`HOST:PORT`), or else the address that the host reached.
+    pub fn listen(self, listener: TcpListener, advertise: Option<String>) -> io::Result<()> {
+        let listener = Listener::new(listener)?;
+        let task = reactor::spawn(async move {
+            for place in placement::round_robin() {
+                let (stream, advertise) = (listener.accept().await, advertise.clone());
+                drop(reactor::call(place, move || async move {
+                    // An error here is a host that has already gone.
+                    pump::serve(self.registry(), stream, advertise).await.ok();
+                }));
+                reactor::yield_now().await;
             }
-            let sent_before = self.connection.outbox().sent();
-            let flushed = self.connection.outbox().poll_flush(context, &self.socket)?;
-            if flushed.is_ready() && self.connection.has_said_all() {
-                return Poll::Ready(Ok(Ending::LastWordsSent));
+        });
+        self.listeners().borrow_mut().push(task);
+        Ok(())
+    }
+
+    /// The sessions of every reactor, but for discovery.
+    pub async fn attached(self) -> Vec<AttachedSession> {
+        reactor::call_all(move || async move { self.registry().attached() }).await.concat()
+    }
+
+    /// Closes every listener and connection for good, and waits for the requests that they submitted.
+    pub async fn stop(self) {
+        reactor::call_all(move || async move {
+            let registry = self.registry();
+            registry.refuse_connections();
+            for listener in self.listeners().take() {
+                listener.cancel().await;
             }
-            // Sending frees buffers, and the end of a wait lets the inbox be parsed again.
-            let has_sent = self.connection.outbox().sent() != sent_before;
-            if taken > 0 || has_sent || (was_deaf && self.connection.wants_input()) {
-                continue;
-            }
-            if was_deaf || !self.connection.wants_input() {
-                return Poll::Pending;
-            }
-            if ready!(self.inbox.poll_receive(context, &self.socket))? == 0 {
-                return Poll::Ready(Ok(Ending::Abrupt));
-            }
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
+            registry.close_connections().await;
+        })
+        .await;
+    }
+
+    /// The same target, on other services.
+    pub(crate) fn with_services(self, services: Services) -> Self {
+        Self { services, ..self }
+    }
+
+    /// Its registry on this reactor.
+    pub(crate) fn registry(self) -> Rc<Registry> {
+        self.registry.get()
+    }
+
+    fn listeners(self) -> Rc<RefCell<Vec<Task<()>>>> {
+        self.listeners.get().expect("`install` was called on every reactor")
     }
 }

@@ -2,7 +2,8 @@
 
 use zerocopy::little_endian::{U16, U32, U64};
 
-use crate::{Status, opcode};
+use crate::opcode;
+use crate::status::Status;
 
 layout! {
     /// A submission queue entry.

@@ -2,7 +2,8 @@
 
 use zerocopy::little_endian::U16;
 
-use crate::{Command, opcode};
+use crate::command::Command;
+use crate::opcode;
 
 /// The name by which any discovery subsystem answers.
 pub const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";

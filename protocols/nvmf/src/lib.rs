@@ -9,12 +9,12 @@
 //! registry     controllers, access and fencing              the first reactor
 //! ```
 //!
-//! Each volume is a subsystem with one namespace, and each connection is one queue. To serve, call
-//! [`install`] on every reactor, then [`set_access`] and [`listen`] on any.
+//! Each volume is a subsystem with one namespace, and each connection is one queue. To serve, make
+//! a [`Target`] and install it on every reactor. Then set its access, and listen, on any.
 //!
 //! ```
 //! use std::{net::TcpListener, rc::Rc};
-//! use remora_nvmf::{self as nvmf, Access, host};
+//! use remora_nvmf::{self as nvmf, Access, Services, Target, host};
 //! use remora_block::{Blocks, RamBlocks};
 //! use remora_loop::{ReactorId, Runtime};
 //!
@@ -23,10 +23,11 @@
 //! let listener = TcpListener::bind("127.0.0.1:0")?;
 //! let address = listener.local_addr()?;
 //! let runtime = Runtime::unpinned(1)?;
-//! runtime.handle().block_on(ReactorId::FIRST, || async {
-//!     nvmf::install(&(Rc::new(blocks) as Rc<dyn Blocks>));
-//!     nvmf::set_access(Access::Anyone).await;
-//!     nvmf::listen(listener, None).await
+//! let target = Target::new(Services::default());
+//! runtime.handle().block_on(ReactorId::FIRST, move || async move {
+//!     target.install(&(Rc::new(blocks) as Rc<dyn Blocks>));
+//!     target.set_access(Access::Anyone).await;
+//!     target.listen(listener, None).await
 //! })??;
 //!
 //! let found = host::discover(address, &host::Options::default())?;
@@ -44,17 +45,22 @@ mod parse;
 pub mod pdu;
 mod queue;
 mod registry;
+mod released;
 mod resources;
 mod server;
 mod transport;
 
 // The loom models compile the files that use this again, with loom's in its place.
-use std::sync::atomic;
+mod atomic {
+    pub(crate) use std::sync::atomic::*;
+}
 
 pub use access::{Access, HostRule, is_nqn, subsystem_nqn};
 pub use auth::{Key, KeyError, Keys};
 pub use connection::{Connection, Ending};
 pub use registry::AttachedHost;
+pub use released::{attached_hosts, install, listen, set_access, stop};
+pub use remora_target::Services;
 pub use remora_target::access::Grant;
-pub use server::{Advertise, attached_hosts, install, listen, set_access, stop};
+pub use server::{Advertise, Target};
 pub use transport::Path;

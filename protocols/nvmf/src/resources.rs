@@ -1,14 +1,16 @@
-//! What the queues of one reactor share: the way to the volumes, and their buffers.
+//! What the queues of one reactor share: their buffers, and the ways to the rest.
 
 use std::rc::Rc;
 
 use remora_block::Blocks;
 use remora_loop::sync::Semaphore;
 use remora_pages::PAGE_SIZE;
+use remora_reservations::Reservations;
 use remora_target::budget::{CreditLimits, CreditPool};
 
 use crate::auth::Worker;
 use crate::limits;
+use crate::registry::RegistryHandle;
 
 const TRANSFER_PAGES: usize = (limits::TRANSFER_BYTES / remora_pages::PAGE_BYTES) as usize;
 
@@ -24,6 +26,8 @@ const CONTROL: CreditLimits =
 
 pub(crate) struct Resources {
     pub blocks: Rc<dyn Blocks>,
+    pub registry: RegistryHandle,
+    pub reservations: Reservations,
     /// Pages of data in transit, on I/O queues that may serve and on all other connections.
     pub io_pool: CreditPool,
     pub control_pool: CreditPool,
@@ -33,9 +37,15 @@ pub(crate) struct Resources {
 }
 
 impl Resources {
-    pub fn new(blocks: Rc<dyn Blocks>) -> Self {
+    pub fn new(
+        blocks: Rc<dyn Blocks>,
+        registry: RegistryHandle,
+        reservations: Reservations,
+    ) -> Self {
         Self {
             blocks,
+            registry,
+            reservations,
             io_pool: CreditPool::new(IO),
             control_pool: CreditPool::new(CONTROL),
             hold_allowance: Semaphore::new(limits::HELD_BUFFER_BYTES / PAGE_SIZE),

@@ -4,27 +4,31 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_block::VolumeId;
-use remora_loop as reactor;
 use remora_loop::sync::Listener;
 
-use crate::view::{Place, View, Views};
-use crate::{Access, Command, Host, Notice, ReservationError, State, coordinator};
+use crate::coordinator::CoordinatorHandle;
+use crate::state::State;
+use crate::terms::{Access, Command, Host, Notice, ReservationError};
+use crate::view::{View, ViewId, Views};
 
 /// One connection of one host to one volume. It stays on the reactor that made it.
 pub struct Attachment {
     view: Rc<View>,
-    place: Place,
+    id: ViewId,
     views: Rc<Views>,
+    coordinator: CoordinatorHandle,
 }
 
 impl Attachment {
-    /// Attaches `host`. The first attachment to a volume reads its saved reservations, and fails
-    /// if it cannot: serving without them could let a fenced host write.
-    pub async fn new(volume: VolumeId, host: Host) -> Result<Self, ReservationError> {
-        let views = reactor::local::<Views>();
-        let (place, view) = views.add(volume, host);
-        let attachment = Self { view, place, views };
-        coordinator::refresh(volume).await?;
+    pub(crate) async fn open(
+        coordinator: CoordinatorHandle,
+        views: Rc<Views>,
+        volume: VolumeId,
+        host: Host,
+    ) -> Result<Self, ReservationError> {
+        let (id, view) = views.add(volume, host);
+        let attachment = Self { view, id, views, coordinator };
+        coordinator.refresh(volume).await?;
         Ok(attachment)
     }
 
@@ -69,12 +73,12 @@ impl Attachment {
         &self,
         command: Command,
     ) -> impl Future<Output = Result<(), ReservationError>> + use<> {
-        coordinator::execute(self.place.0, self.view.host.clone(), command)
+        self.coordinator.execute(self.id.0, self.view.host.clone(), command)
     }
 }
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        self.views.remove(self.place);
+        self.views.remove(self.id);
     }
 }

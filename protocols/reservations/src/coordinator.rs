@@ -7,9 +7,12 @@ use std::sync::Arc;
 
 use remora_block::{BlockError, Blocks, VolumeId};
 use remora_loop::sync::Semaphore;
-use remora_loop::{self as reactor, ReactorId};
+use remora_loop::{self as reactor, PerReactor, ReactorId};
 
-use crate::{Access, Command, Host, ReservationError, State, saved, view};
+use crate::saved;
+use crate::state::{Effects, State};
+use crate::terms::{Access, Command, Host, ReservationError};
+use crate::view::Views;
 
 const COORDINATOR_REACTOR: ReactorId = ReactorId::FIRST;
 
@@ -18,6 +21,7 @@ const MAX_SAVED_BYTES: usize = 4000;
 
 struct Coordinator {
     blocks: Rc<dyn Blocks>,
+    views: PerReactor<Views>,
     entries: RefCell<BTreeMap<VolumeId, Rc<VolumeReservations>>>,
 }
 
@@ -30,47 +34,64 @@ struct VolumeReservations {
     is_in_doubt: Cell<bool>,
 }
 
-/// Gives this reactor's reservations their way to the volumes. Call it on every reactor before
-/// the first [`Attachment`](crate::Attachment). Calling it again does nothing.
-pub fn install(blocks: &Rc<dyn Blocks>) {
-    if reactor::id() == COORDINATOR_REACTOR && reactor::try_local::<Coordinator>().is_none() {
-        reactor::set_local(Rc::new(Coordinator {
-            blocks: blocks.clone(),
-            entries: RefCell::default(),
-        }));
+/// The way to the coordinator from any reactor.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct CoordinatorHandle(PerReactor<Coordinator>);
+
+impl CoordinatorHandle {
+    /// Makes the coordinator, if this is its reactor and there is none yet.
+    pub fn install(self, blocks: &Rc<dyn Blocks>, views: PerReactor<Views>) {
+        if reactor::id() == COORDINATOR_REACTOR && self.0.get().is_none() {
+            let (blocks, entries) = (blocks.clone(), RefCell::default());
+            self.0.set(Rc::new(Coordinator { blocks, views, entries }));
+        }
+    }
+
+    /// Brings this reactor's attachments to `volume` up to date.
+    pub fn refresh(self, volume: VolumeId) -> impl Future<Output = Result<(), ReservationError>> {
+        let asker = reactor::id();
+        reactor::call(COORDINATOR_REACTOR, move || async move {
+            let coordinator = self.get();
+            let entry = coordinator.entry(volume);
+            let _lock = entry.lock.acquire(1).await;
+            let state = coordinator.load(volume, &entry).await?;
+            let publish = coordinator.publisher(volume, state, Effects::default());
+            reactor::call(asker, move || async move { publish() }).await;
+            Ok(())
+        })
+    }
+
+    /// Runs a command to its end, whether or not the answer is awaited.
+    pub fn execute(
+        self,
+        volume: VolumeId,
+        host: Host,
+        command: Command,
+    ) -> impl Future<Output = Result<(), ReservationError>> {
+        reactor::call(COORDINATOR_REACTOR, move || async move {
+            self.get().change(volume, &host, command).await
+        })
+    }
+
+    fn get(self) -> Rc<Coordinator> {
+        self.0.get().expect("`install` was called on the first reactor")
     }
 }
 
-/// Brings this reactor's attachments to `volume` up to date.
-pub(crate) fn refresh(volume: VolumeId) -> impl Future<Output = Result<(), ReservationError>> {
-    let asker = reactor::id();
-    reactor::call(COORDINATOR_REACTOR, move || async move {
-        let coordinator = Coordinator::local();
-        let entry = coordinator.entry(volume);
-        let _lock = entry.lock.acquire(1).await;
-        let state = coordinator.load(volume, &entry).await?;
-        let least = coordinator.least_access(volume);
-        let publish =
-            move || async move { view::publish(volume, &state, &Default::default(), least) };
-        reactor::call(asker, publish).await;
-        Ok(())
-    })
-}
-
-/// Runs a command to its end, whether or not the answer is awaited.
-pub(crate) fn execute(
-    volume: VolumeId,
-    host: Host,
-    command: Command,
-) -> impl Future<Output = Result<(), ReservationError>> {
-    reactor::call(COORDINATOR_REACTOR, move || async move {
-        Coordinator::local().change(volume, &host, command).await
-    })
-}
-
 impl Coordinator {
-    fn local() -> Rc<Self> {
-        reactor::try_local().expect("`install` was called on the first reactor")
+    /// What a reactor runs to show `state` to its attachments, if it has any.
+    fn publisher(
+        &self,
+        volume: VolumeId,
+        state: Arc<State>,
+        effects: Effects,
+    ) -> impl Fn() + Clone + Send + use<> {
+        let (views, effects, least) = (self.views, Arc::new(effects), self.least_access(volume));
+        move || {
+            if let Some(views) = views.get() {
+                views.publish(volume, &state, &effects, least);
+            }
+        }
     }
 
     fn entry(&self, volume: VolumeId) -> Rc<VolumeReservations> {
@@ -137,11 +158,10 @@ impl Coordinator {
             entry.is_in_doubt.set(outcome.is_err());
             outcome?;
         }
-        let (state, effects) = (Arc::new(after), Arc::new(effects));
+        let state = Arc::new(after);
         entry.state.replace(Some(state.clone()));
-        let least = self.least_access(volume);
-        let publish = move || async move { view::publish(volume, &state, &effects, least) };
-        reactor::call_all(publish).await;
+        let publish = self.publisher(volume, state, effects);
+        reactor::call_all(move || async move { publish() }).await;
         self.blocks.barrier(volume).await;
         Ok(())
     }

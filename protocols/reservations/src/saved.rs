@@ -10,7 +10,8 @@
 //!
 //! The array checksums these bytes and replaces them atomically.
 
-use crate::{Host, Key, Kind, Registrant, State};
+use crate::state::{Registrant, State};
+use crate::terms::{Host, Key, Kind};
 
 const VERSION: u8 = 1;
 const ISCSI: u8 = 1;

@@ -1,7 +1,7 @@
 //! One volume's reservations, and the rules by which they change. No I/O, no clock.
 
-use crate::ReservationError::{self, Conflict, Full, NoKind, WrongKind, ZeroKey};
-use crate::{Access, Command, Host, Key, Kind, Notice};
+use crate::terms::ReservationError::{self, Conflict, Full, NoKind, WrongKind, ZeroKey};
+use crate::terms::{Access, Command, Host, Key, Kind, Notice};
 
 /// The most hosts that can be registered with one volume.
 pub const MAX_REGISTRANTS: usize = 128;

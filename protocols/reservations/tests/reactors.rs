@@ -5,7 +5,7 @@ use std::rc::Rc;
 use remora_block::{Blocks, RamBlocks, VolumeId};
 use remora_loop::{self as reactor, ReactorId, Simulation};
 use remora_reservations::{
-    Access, Attachment, Command, Host, Key, Kind, Notice, ReservationError, install,
+    Access, Attachment, Command, Host, Key, Kind, Notice, ReservationError, Reservations, install,
 };
 
 const REACTORS: usize = 3;
@@ -93,7 +93,7 @@ fn only_what_was_asked_to_persist_outlives_a_restart() {
 }
 
 #[test]
-fn a_volume_whose_note_is_unreadable_is_not_attached() {
+fn a_volume_whose_saved_reservations_are_unreadable_is_not_attached() {
     let (ram, volume) = volume();
     let error = start(&ram.clone(), 0).block_on(async move {
         ram.save_note(volume, vec![99, 0]).await.unwrap();
@@ -102,9 +102,9 @@ fn a_volume_whose_note_is_unreadable_is_not_attached() {
     assert_eq!(error, Some(ReservationError::Unreadable));
 }
 
-/// The volume panics if a note is saved once it is read-only.
+/// The volume panics if reservations are saved once it is read-only.
 #[test]
-fn a_read_only_volume_can_be_read_whatever_its_note_says_and_keeps_that_note() {
+fn a_read_only_volume_can_be_read_whatever_was_saved_and_keeps_that() {
     let (ram, volume) = volume();
     start(&ram, 0).block_on(async move {
         let holder = register(volume, 1, true).await;
@@ -127,5 +127,23 @@ fn a_read_only_volume_can_be_read_whatever_its_note_says_and_keeps_that_note() {
         ram.save_note(damaged, vec![99, 0]).await.unwrap();
         ram.set_read_only(damaged);
         assert!(attach(damaged, 1).await.allows(Access::Read));
+    });
+}
+
+#[test]
+fn two_handles_share_nothing_and_the_released_functions_use_the_last_installed() {
+    let (ram, volume) = volume();
+    Simulation::new(1, 0).block_on(async move {
+        let blocks: Rc<dyn Blocks> = Rc::new(ram);
+        let [first, last] = [(); 2].map(|()| Reservations::default());
+        first.install(&blocks);
+        last.install(&blocks);
+        install(&blocks);
+        let holder = register(volume, 1, false).await;
+        holder.execute(Command::Acquire { key: Key(1), kind: KIND }).await.unwrap();
+        for (reservations, may_write) in [(first, true), (last, false)] {
+            let stranger = reservations.attach(volume, Host::Nvme([2; 16])).await.unwrap();
+            assert_eq!(stranger.allows(Access::Write), may_write);
+        }
     });
 }

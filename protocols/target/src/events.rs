@@ -5,7 +5,7 @@ use std::future::ready;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use remora_loop::{self as reactor, ReactorId};
+use remora_loop::{self as reactor, PerReactor, ReactorId};
 
 use crate::tally::Tally;
 
@@ -31,9 +31,30 @@ pub enum Protocol {
     Iscsi,
 }
 
+/// Tells the operator of hosts. Copies count repeats together, and any thread may hold one.
+#[derive(Clone, Copy, Default)]
+pub struct HostEvents(PerReactor<RefCell<History>>);
+
+impl HostEvents {
+    /// `host` is an NQN or IQN. `volume` is a volume's name, or else the name that was asked for.
+    pub fn nexus(self, protocol: Protocol, host: &str, address: SocketAddr, volume: &str) -> Nexus {
+        Nexus { events: self, protocol, host: host.into(), address, volume: volume.into() }
+    }
+
+    fn with_history(self, action: impl FnOnce(&mut History) + Send + 'static) {
+        drop(reactor::call(ReactorId::FIRST, move || {
+            let history = self.0.get().unwrap_or_default();
+            action(&mut history.borrow_mut());
+            self.0.set(history);
+            ready(())
+        }));
+    }
+}
+
 /// A host and the volume that it has, or asks for.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Nexus {
+    events: HostEvents,
     protocol: Protocol,
     host: String,
     address: SocketAddr,
@@ -74,14 +95,9 @@ macro_rules! emit {
 }
 
 impl Nexus {
-    /// `host` is an NQN or IQN. `volume` is a volume's name, or else the name that was asked for.
-    pub fn new(protocol: Protocol, host: &str, address: SocketAddr, volume: &str) -> Self {
-        Self { protocol, host: host.into(), address, volume: volume.into() }
-    }
-
     /// The host can now use the volume.
     pub fn attached(self) {
-        with_history(move |history| {
+        self.events.with_history(move |history| {
             if history.attached.add(self.key()) <= ATTACHMENTS {
                 emit!(info, "host_attached", self, "a host has attached a volume");
             }
@@ -90,7 +106,7 @@ impl Nexus {
 
     /// It no longer can.
     pub fn detached(self, reason: &'static str) {
-        with_history(move |history| {
+        self.events.with_history(move |history| {
             if history.detached.add(self.key()) <= ATTACHMENTS {
                 emit!(info, "host_detached", self, reason, "a host has detached a volume");
             }
@@ -100,7 +116,7 @@ impl Nexus {
     /// It was not let in.
     pub fn refused(self, reason: impl ToString) {
         let reason = reason.to_string();
-        with_history(move |history| {
+        self.events.with_history(move |history| {
             if history.is_new_refusal(&self, &reason) {
                 emit!(warn, "host_refused", self, reason, "refused a host");
             }
@@ -109,7 +125,7 @@ impl Nexus {
 
     /// Its login has cut off a live session with the same name and `isid`, which came from `other`.
     pub fn took_over(self, isid: [u8; 6], other: SocketAddr) {
-        with_history(move |history| {
+        self.events.with_history(move |history| {
             let session = (self.key(), isid);
             if history.takeovers.add(session) >= CONTEST_TAKEOVERS
                 && history.contested.add(session) == 1
@@ -140,13 +156,6 @@ impl History {
     }
 }
 
-fn with_history(action: impl FnOnce(&mut History) + Send + 'static) {
-    drop(reactor::call(ReactorId::FIRST, || {
-        action(&mut reactor::local::<RefCell<History>>().borrow_mut());
-        ready(())
-    }));
-}
-
 #[cfg(test)]
 mod tests {
     use remora_loop::Simulation;
@@ -154,7 +163,12 @@ mod tests {
     use super::*;
 
     fn nexus(host: &str, last_byte: u8) -> Nexus {
-        Nexus::new(Protocol::Iscsi, host, ([192, 0, 2, last_byte], 1).into(), "vol0")
+        HostEvents::default().nexus(
+            Protocol::Iscsi,
+            host,
+            ([192, 0, 2, last_byte], 1).into(),
+            "vol0",
+        )
     }
 
     #[test]

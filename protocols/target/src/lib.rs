@@ -7,6 +7,7 @@
 //! - [`stall`] says how slow a host may be, and ends its connection.
 //! - A [`Hold`] keeps a connection's commands while their array is down.
 //! - A [`Nexus`] tells the operator that a host came, went or was refused.
+//! - [`Services`] are the handles that both targets must share.
 
 pub mod access;
 pub mod budget;
@@ -16,10 +17,12 @@ pub mod fence;
 mod hold;
 mod per_host;
 pub mod placement;
+mod services;
 pub mod stall;
 mod tally;
 
 pub use discard::discard_granularity_bytes;
-pub use events::{Nexus, Protocol};
+pub use events::{HostEvents, Nexus, Protocol};
 pub use hold::{Deadline, HOLD_TIME, HeldCommands, Hold};
 pub use per_host::PerHost;
+pub use services::Services;

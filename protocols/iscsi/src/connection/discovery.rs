@@ -3,11 +3,12 @@
 use std::rc::Rc;
 
 use super::sender::{Rejection, Sender};
+use crate::access::target_name;
 use crate::handle::ConnectionHandle;
+use crate::limits;
 use crate::login::PORTAL_GROUP;
 use crate::registry::Registry;
 use crate::wire::{Field, Header, NO_TAG, Pdu, flag, opcode, text};
-use crate::{limits, target_name};
 
 /// The transfer tag by which a host asks to go on. There is one exchange at a time.
 const GO_ON: u32 = 1;
@@ -82,7 +83,7 @@ impl Discovery {
     }
 
     fn list_targets(&mut self, wanted: &str, handle: &ConnectionHandle) {
-        let access = self.registry.access.borrow();
+        let access = self.registry.access();
         let Some(admission) = handle.admission() else { return };
         let Some(rights) = access.rights(&admission.initiator) else { return };
         // A normal session learns only of its own target.
@@ -91,7 +92,7 @@ impl Discovery {
                 return text::put(&mut self.reply, "SendTargets", "Reject");
             }
             Some(volume) => vec![volume.clone()],
-            None => self.registry.blocks.volumes(),
+            None => self.registry.blocks().volumes(),
         };
         let wants_all = wanted == if admission.volume.is_some() { "" } else { "All" };
         for volume in volumes.iter().filter(|volume| rights.sees(volume)) {

@@ -11,7 +11,7 @@ use super::sender::{Order, Rejection, Sender};
 use super::tasks::Tasks;
 use crate::handle::ConnectionHandle;
 use crate::limits;
-use crate::registry;
+use crate::registry::Registry;
 use crate::scsi::LUN_ZERO;
 use crate::wire::{Field, Header, flag, opcode, precedes};
 
@@ -54,6 +54,7 @@ impl Management {
     pub fn manage(
         &mut self,
         request: &Header,
+        registry: &Rc<Registry>,
         handle: &Rc<ConnectionHandle>,
         tasks: &mut Tasks,
         sender: &mut Sender,
@@ -75,8 +76,12 @@ impl Management {
                 disk.reset();
                 self.is_closing = function == TARGET_COLD_RESET;
                 // A host that may only read must not be able to disturb those that write.
-                if !disk.is_read_only {
-                    work = Some(Box::pin(registry::reset(handle.clone(), disk, self.is_closing)));
+                if !disk.is_read_only() {
+                    work = Some(Box::pin(registry.clone().reset(
+                        handle.clone(),
+                        disk,
+                        self.is_closing,
+                    )));
                 }
                 COMPLETE
             }

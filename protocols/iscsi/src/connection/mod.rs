@@ -40,7 +40,7 @@ pub struct Connection {
     phase: Phase,
     sender: Sender,
     /// From the login to a volume until the operator has been told of its end.
-    attachment: Option<Nexus>,
+    nexus: Option<Nexus>,
     opened: Instant,
     /// How well the host keeps up with the outbox, and how much had been sent at the last check.
     reading: Progress,
@@ -57,24 +57,17 @@ enum Phase {
 
 impl Connection {
     /// A connection from `peer`, whose discovery names `portal`. `None` once the target has stopped.
-    pub fn new(peer: SocketAddr, portal: String, now: Instant) -> Option<Self> {
-        let registry = Registry::local();
+    pub(crate) fn open(
+        registry: Rc<Registry>,
+        peer: SocketAddr,
+        portal: String,
+        now: Instant,
+    ) -> Option<Self> {
         let handle = registry.register(peer)?;
         let (cut, phase, sender) =
             (handle.cut_listener(), Phase::Login(Box::default()), Sender::default());
-        let (attachment, opened, reading, sent) = (None, now, Progress::new(now), 0);
-        Some(Self {
-            registry,
-            handle,
-            cut,
-            portal,
-            phase,
-            sender,
-            attachment,
-            opened,
-            reading,
-            sent,
-        })
+        let (nexus, opened, reading, sent) = (None, now, Progress::new(now), 0);
+        Some(Self { registry, handle, cut, portal, phase, sender, nexus, opened, reading, sent })
     }
 
     /// Acts on up to `max_pdus` whole PDUs at the start of `bytes`. Returns their length.
@@ -177,7 +170,7 @@ impl Connection {
         if let Phase::FullFeature(session) = &mut self.phase {
             session.close();
             let reason = session.ending().or(self.handle.close_reason());
-            if let Some((nexus, reason)) = self.attachment.take().zip(reason) {
+            if let Some((nexus, reason)) = self.nexus.take().zip(reason) {
                 nexus.detached(reason);
             }
         }
@@ -200,7 +193,7 @@ impl Connection {
             return;
         }
         let registry = self.registry.clone();
-        match login.receive(pdu.header, pdu.data, &registry.access.borrow(), &*registry.blocks) {
+        match login.receive(pdu.header, pdu.data, &registry.access(), registry.blocks()) {
             Ok(None) => {
                 let (header, text) = login.respond(0);
                 self.send_login(header, &text);
@@ -221,9 +214,10 @@ impl Connection {
         if let Phase::Login(mut login) | Phase::Admitting(mut login, _) =
             std::mem::replace(&mut self.phase, Phase::Refused)
         {
-            let volume = login.volume_name(&*self.registry.blocks);
+            let volume = login.volume_name(self.registry.blocks());
             let host = login.initiator().unwrap_or_default().to_ascii_lowercase();
-            Nexus::new(Protocol::Iscsi, &host, self.handle.peer(), &volume).refused(refusal);
+            let (events, peer) = (self.registry.events(), self.handle.peer());
+            events.nexus(Protocol::Iscsi, &host, peer, &volume).refused(refusal);
             self.send_login(login.refuse(refusal), &[]);
         }
     }
@@ -241,8 +235,8 @@ impl Connection {
         let portal = std::mem::take(&mut self.portal);
         let session = Session::new(&self.registry, &self.handle, portal, now);
         self.phase = Phase::FullFeature(Box::new(session));
-        self.attachment = self.handle.nexus();
-        self.attachment.clone().into_iter().for_each(Nexus::attached);
+        self.nexus = self.handle.nexus(self.registry.events());
+        self.nexus.clone().into_iter().for_each(Nexus::attached);
     }
 
     fn send_login(&mut self, header: Header, text: &[u8]) {

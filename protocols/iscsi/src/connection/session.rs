@@ -15,6 +15,7 @@ use crate::registry::Registry;
 use crate::wire::{Field, FramingError, Header, NO_TAG, Pdu, flag, opcode};
 
 pub(super) struct Session {
+    registry: Rc<Registry>,
     handle: Rc<ConnectionHandle>,
     discovery: Discovery,
     /// `None` in a discovery session.
@@ -35,6 +36,7 @@ impl Session {
     ) -> Self {
         let initiator = &handle.admission().expect("the host has logged in").initiator;
         Self {
+            registry: registry.clone(),
             handle: handle.clone(),
             discovery: Discovery::new(registry.clone(), portal),
             tasks: handle.disk().map(|disk| Tasks::new(registry, initiator, disk.clone())),
@@ -85,10 +87,10 @@ impl Session {
     pub fn poll(&mut self, context: &mut Context<'_>, sender: &mut Sender, now: Instant) {
         if let Some(tasks) = &mut self.tasks {
             tasks.poll(context, sender, now);
-            if let Some(transfer_tag) = tasks.disk().gate.take_ping(now) {
+            if let Some(transfer_tag) = tasks.disk().gate().take_ping(now) {
                 ping(transfer_tag, sender);
             }
-            if tasks.disk().hold.has_ended() && self.broken_off.is_none() {
+            if tasks.disk().hold().has_ended() && self.broken_off.is_none() {
                 self.broken_off = Some("the volume's array is down");
                 self.close();
             }
@@ -108,7 +110,7 @@ impl Session {
         if silence >= limits::PING_AFTER && !std::mem::replace(&mut self.has_pinged, true) {
             ping(0, sender);
         }
-        if tasks.disk().gate.is_overdue(now) {
+        if tasks.disk().gate().is_overdue(now) {
             return Some("it did not answer a ping");
         }
         tasks.is_starved(now).then_some("it did not send the data of a write")
@@ -142,13 +144,13 @@ impl Session {
             (opcode::SCSI_COMMAND, Some(tasks)) => tasks.receive_command(pdu, sender, now),
             (opcode::DATA_OUT, Some(tasks)) => tasks.receive_data(pdu, sender, now),
             (opcode::TASK_MANAGEMENT, Some(tasks)) => {
-                self.management.manage(header, &self.handle, tasks, sender)
+                self.management.manage(header, &self.registry, &self.handle, tasks, sender)
             }
             (opcode::LOGOUT, tasks) => self.management.log_out(header, tasks.as_mut()),
             (opcode::TEXT, _) => self.discovery.receive(pdu, &self.handle, sender),
             (opcode::NOP_OUT, tasks) => {
                 if let Some(tasks) = tasks {
-                    tasks.disk().gate.handle_answer(header.get(Field::TRANSFER_TAG));
+                    tasks.disk().gate().handle_answer(header.get(Field::TRANSFER_TAG));
                 }
                 answer_ping(pdu, sender);
                 Ok(())

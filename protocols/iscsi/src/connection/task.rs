@@ -64,7 +64,7 @@ impl Task {
         let mut plan = plan.and_then(|()| disk.accept(header.lun(), header.cdb()));
         let data_out_bytes = plan.as_ref().map_or(0, |command| command.data_out_bytes);
         let offered = header.expected_length(flag::WRITE);
-        plan = plan.and_then(|command| Ok(command.fitted(offered, &disk.volume)?));
+        plan = plan.and_then(|command| Ok(command.fitted(offered, disk.volume())?));
 
         let mut unasked = plan.as_ref().map_or(NOTHING, Command::data_out);
         unasked.length = unasked.length.min(if intake::has_unsolicited_data(&header) {

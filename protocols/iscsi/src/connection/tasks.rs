@@ -56,14 +56,14 @@ impl Tasks {
     pub fn new(registry: &Registry, initiator: &str, disk: Rc<Disk>) -> Self {
         Self {
             disk,
-            blocks: registry.blocks.open_queue(),
+            blocks: registry.blocks().open_queue(),
             tasks: Slab::new(),
             queue: VecDeque::new(),
             fenced: VecDeque::new(),
             jobs: Jobs::default(),
             held: HeldCommands::default(),
-            unsolicited: StrictShare::new(&registry.unsolicited, initiator),
-            transfers: StrictShare::new(&registry.transfers, initiator),
+            unsolicited: registry.budget().unsolicited_share(initiator),
+            transfers: registry.budget().transfer_share(initiator),
             freed: None,
             spares: Vec::new(),
             counts: Counts::default(),
@@ -175,7 +175,7 @@ impl Tasks {
             self.poll_jobs(context, sender);
             let queued = self.queue.len();
             self.dispatch(sender, now);
-            if !self.fenced.is_empty() && self.disk.gate.poll_open(context).is_ready() {
+            if !self.fenced.is_empty() && self.disk.gate().poll_open(context).is_ready() {
                 let fenced = std::mem::take(&mut self.fenced);
                 fenced.into_iter().for_each(|key| self.advance(key, sender, now));
             } else if self.queue.len() == queued && !self.must_answer_held() {
@@ -226,14 +226,14 @@ impl Tasks {
         if task.written.is_empty() {
             self.transfers.give_back(std::mem::take(&mut task.transfer_pages));
         }
-        self.held.push(key, &self.disk.hold, self.disk.volume.id, &mut task.deadline);
+        self.held.push(key, self.disk.hold(), self.disk.volume().id, &mut task.deadline);
     }
 
     /// Retries a task that was held, or answers it if the hold has ended.
     #[cold]
     fn release(&mut self, key: usize, sender: &mut Sender, now: Instant) {
         let task = &mut self.tasks[key];
-        if self.disk.hold.has_ended() {
+        if self.disk.hold().has_ended() {
             self.finish(key, Err(BlockError::Unavailable.into()), sender);
         } else if task.written.is_empty() {
             task.stage = Stage::Queued;
@@ -247,7 +247,7 @@ impl Tasks {
     /// Charges the hold with the session's buffers, and says whether it has ended with tasks in it.
     #[inline]
     fn must_answer_held(&self) -> bool {
-        let hold = &self.disk.hold;
+        let hold = self.disk.hold();
         hold.is_holding() && {
             hold.charge(self.unsolicited.held() + self.transfers.held());
             hold.has_ended()
@@ -268,7 +268,7 @@ impl Tasks {
             return task.intake.solicit(&task.header, self.last_transfer_tag, sender, now);
         }
         let is_write = command.simple_operation().is_some_and(fence::changes);
-        if is_write && !(self.fenced.is_empty() && self.disk.gate.is_open()) {
+        if is_write && !(self.fenced.is_empty() && self.disk.gate().is_open()) {
             task.stage = Stage::Fenced;
             return self.fenced.push_back(key);
         }
@@ -285,7 +285,7 @@ impl Tasks {
                     task.written.extend(data);
                 }
                 pages.extend_from_slice(&task.written);
-                let (volume, range) = (self.disk.volume.id, command.range);
+                let (volume, range) = (self.disk.volume().id, command.range);
                 self.blocks.submit(Request { tag: key as u64, volume, range, operation, pages });
             }
             None => self.jobs.start(key, Job::new(self.disk.clone(), command, data.collect())),

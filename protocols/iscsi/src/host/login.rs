@@ -1,9 +1,10 @@
 //! The host's side of a login.
 
+use super::response::HostError;
 use super::stream::SEGMENT_BYTES;
-use super::{ChapAlgorithm, HostError, Initiator, Parameters};
-use crate::Chap;
-use crate::login::chap::Challenge;
+use crate::access::Chap;
+use crate::login::chap::{Challenge, ChapAlgorithm};
+use crate::login::keys::Parameters;
 use crate::login::{FULL_FEATURE_STAGE, OPERATIONAL_STAGE, SECURITY_STAGE};
 use crate::wire::{Header, flag, opcode, text};
 
@@ -62,8 +63,23 @@ impl LoginOptions {
     }
 }
 
-impl Initiator {
-    pub(super) fn log_in(&mut self, options: &LoginOptions) -> Result<(), HostError> {
+/// The header and the text of a login response.
+type LoginResponse = Result<(Header, Vec<u8>), HostError>;
+
+/// Logs in, and gives what was agreed. `round_trip` sends one request and waits for its response.
+pub(super) fn log_in(
+    options: &LoginOptions,
+    round_trip: impl FnMut(Header, &[u8]) -> LoginResponse,
+) -> Result<Parameters, HostError> {
+    Negotiation { round_trip }.run(options)
+}
+
+struct Negotiation<R> {
+    round_trip: R,
+}
+
+impl<R: FnMut(Header, &[u8]) -> LoginResponse> Negotiation<R> {
+    fn run(&mut self, options: &LoginOptions) -> Result<Parameters, HostError> {
         let mut keys = Vec::new();
         text::put(&mut keys, "InitiatorName", &options.initiator);
         text::put(
@@ -83,10 +99,11 @@ impl Initiator {
         }
         let keys = options.operational_keys();
         let answer = self.exchange(options, OPERATIONAL_STAGE, Some(FULL_FEATURE_STAGE), &keys)?;
+        let mut agreed = Parameters::default();
         for (key, value) in text::pairs(&answer).ok_or(MALFORMED)? {
-            self.commands.parameters.accept(key, value);
+            agreed.accept(key, value);
         }
-        Ok(())
+        Ok(agreed)
     }
 
     fn authenticate(&mut self, options: &LoginOptions, chap: &Chap) -> Result<(), HostError> {
@@ -118,8 +135,7 @@ impl Initiator {
         let request = Header::new(opcode::LOGIN, flags, 0).immediate().with_bytes(8, &options.isid);
         let mut answer = Vec::new();
         for _ in 0..crate::limits::LOGIN_REQUESTS {
-            self.send(request, std::mem::take(&mut keys))?;
-            let (response, text) = self.receive()?;
+            let (response, text) = (self.round_trip)(request, std::mem::take(&mut keys))?;
             answer.extend(text);
             match (response.opcode(), response.login_status()) {
                 (opcode::LOGIN_RESPONSE, 0) if response.has(flag::FINAL) => return Ok(answer),

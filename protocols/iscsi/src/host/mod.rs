@@ -4,6 +4,7 @@
 //! [`Initiator::write`] only queue, and [`Initiator::poll`] moves the bytes.
 
 mod login;
+mod response;
 mod stream;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -14,52 +15,11 @@ pub use crate::login::chap::ChapAlgorithm;
 pub use crate::login::keys::Parameters;
 use crate::wire::{Field, Header, NO_TAG, Pdu, flag, opcode, precedes, text};
 pub use login::LoginOptions;
+pub use response::{HostError, Response};
 use stream::Stream;
 
 /// The tag of the commands that block. Callers choose smaller ones.
 const OWN_TAG: u32 = NO_TAG - 1;
-
-/// Why the session cannot go on, or a command failed.
-#[derive(Debug, thiserror::Error)]
-pub enum HostError {
-    /// The connection failed, closed or timed out.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    /// The target refused the login, with this status class and detail.
-    #[error("the target refused the login with status {0:#06x}")]
-    Refused(u16),
-    /// The target broke the protocol, or says that we did.
-    #[error("{0}")]
-    Protocol(&'static str),
-    /// A command that had to succeed did not.
-    #[error("a command ended with status {:#04x} and sense {:06x?}", .0.status, .0.sense_code())]
-    Failed(Response),
-}
-
-/// How a command ended.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Response {
-    /// The SCSI status: 0 is GOOD.
-    pub status: u8,
-    /// The sense data.
-    pub sense: Vec<u8>,
-    /// The data that the target sent.
-    pub data: Vec<u8>,
-}
-
-impl Response {
-    /// The sense key, additional sense code and qualifier, as `0xKKCCQQ`.
-    pub fn sense_code(&self) -> Option<u32> {
-        let places = if self.sense.first()? & 0x7f >= 0x72 { [1, 2, 3] } else { [2, 12, 13] };
-        let [key, code, qualifier] = places.map(|place| self.sense.get(place).copied());
-        Some(u32::from_be_bytes([0, key? & 0xf, code?, qualifier?]))
-    }
-
-    /// The data, if the status is GOOD.
-    pub fn good(self) -> Result<Vec<u8>, HostError> {
-        if self.status == 0 { Ok(self.data) } else { Err(HostError::Failed(self)) }
-    }
-}
 
 /// What [`Initiator::poll`] found.
 #[derive(Debug)]
@@ -111,7 +71,10 @@ impl Initiator {
         let commands =
             Commands { lun: [flat | high, low, 0, 0, 0, 0, 0, 0], ..Commands::default() };
         let mut initiator = Self { stream, commands, block_size: 512 };
-        initiator.log_in(options)?;
+        initiator.commands.parameters = login::log_in(options, |request, keys| {
+            initiator.send(request, keys)?;
+            initiator.receive()
+        })?;
         Ok(initiator)
     }
 

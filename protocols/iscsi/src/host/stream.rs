@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::HostError;
+use super::response::HostError;
 use crate::wire::{Digests, Pdu};
 
 /// The host's MaxRecvDataSegmentLength.

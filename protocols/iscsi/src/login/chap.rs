@@ -3,7 +3,7 @@
 use sha2::Digest;
 use subtle::ConstantTimeEq;
 
-use crate::Credentials;
+use crate::access::Credentials;
 use crate::wire::text;
 
 const MAX_CHALLENGE_BYTES: usize = 1024;

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use remora_block::{Blocks, Volume};
 
+use crate::access::{Access, Chap, target_name};
+use crate::limits;
 use crate::wire::{Field, Header, flag, opcode, text};
-use crate::{Access, Chap, limits, target_name};
 use chap::{Challenge, ChapAlgorithm};
 use keys::Parameters;
 

@@ -4,8 +4,9 @@ use remora_block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Retention, Volume};
 use remora_pages::PAGE_BYTES;
 use remora_reservations::Access;
 
+use super::cdb::Cdb;
+use super::sense::Sense;
 use super::table::{Entry, Verb};
-use super::{Cdb, Sense};
 
 /// The most blocks in one WRITE SAME, so that it ends well within a host's time-out.
 pub(super) const MAX_WRITE_SAME_BLOCKS: u64 = 32768;

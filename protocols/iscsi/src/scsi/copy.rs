@@ -6,9 +6,13 @@ use remora_block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Retention, Volume};
 use remora_net::Payload;
 use remora_pages::Page;
 
+use super::cdb::Cdb;
 use super::command::block_range;
-use super::disk::CopyStatus;
-use super::{Cdb, Disk, Failure, Job, Reply, Sense, field, inquiry, number, with_length};
+use super::disk::{CopyStatus, Disk};
+use super::encoding::{field, number, with_length};
+use super::inquiry;
+use super::job::{Job, Reply};
+use super::sense::{Failure, Sense};
 
 const HEADER_BYTES: usize = 16;
 const IDENTIFICATION_TARGET: u8 = 0xe4;
@@ -33,10 +37,10 @@ pub(super) async fn copy(job: &mut Job) -> Result<(), Failure> {
     if list.is_empty() {
         return Ok(());
     }
-    let segments = parse(&list, &disk.volume)?;
+    let segments = parse(&list, disk.volume())?;
     let record = |status| {
         if list[1] >> 3 & 3 != NO_LIST_IDENTIFIER {
-            disk.copies.borrow_mut().insert(list[0], status);
+            disk.record_copy(list[0], status);
         }
     };
     let mut status = CopyStatus::default();
@@ -126,7 +130,7 @@ fn realigned(pages: Vec<Page>, from: ByteRange, to: ByteRange) -> Vec<Page> {
 pub(super) fn results(cdb: &Cdb, disk: &Disk) -> Result<Reply, Sense> {
     let mut data = vec![0; 4];
     if cdb.service_action() == 0 {
-        let status = *disk.copies.borrow().get(&cdb[2]).ok_or(Sense::invalid_field(2))?;
+        let status = disk.copy_status(cdb[2]).ok_or(Sense::invalid_field(2))?;
         data.push(status.state);
         data.extend(status.segments.to_be_bytes());
         data.push(0);
@@ -139,7 +143,7 @@ pub(super) fn results(cdb: &Cdb, disk: &Disk) -> Result<Reply, Sense> {
         data.extend(field::<4>(MAX_LIST_BYTES as u64));
         data.extend(field::<4>(MAX_SEGMENT_BYTES));
         data.resize(34, 0);
-        let granularity = field::<1>(disk.volume.block_size.ilog2().into())[0];
+        let granularity = field::<1>(disk.volume().block_size.ilog2().into())[0];
         // Concurrent copies in all and with identifiers, granularities, and descriptor types.
         data.extend([0, 16, 16, granularity, 0, 0, 0, 0, 0]);
         data.extend([2, BLOCK_TO_BLOCK_SEGMENT, IDENTIFICATION_TARGET]);

@@ -10,8 +10,11 @@ use remora_loop as reactor;
 use remora_reservations::{self as reservations, Attachment};
 use remora_target::Hold;
 
+use super::cdb::Cdb;
+use super::command::Command;
+use super::encoding::with_length;
+use super::sense::{Failure, Sense};
 use super::table::{Entry, Verb};
-use super::{Cdb, Command, Failure, Sense, with_length};
 use crate::fence::WriteGate;
 
 pub(crate) const LUN_ZERO: [u8; 8] = [0; 8];
@@ -35,17 +38,16 @@ pub(super) struct CopyStatus {
 }
 
 pub(crate) struct Disk {
-    pub blocks: Rc<dyn Blocks>,
-    pub volume: Arc<Volume>,
-    pub attachment: Attachment,
-    pub hold: Hold,
-    pub gate: Rc<WriteGate>,
-    pub is_read_only: bool,
-    /// Tells this session's hints from those of others.
-    pub(super) hint_source: u64,
-    pub(super) controls: Cell<Controls>,
+    blocks: Rc<dyn Blocks>,
+    volume: Arc<Volume>,
+    reservations: Attachment,
+    hold: Hold,
+    gate: Rc<WriteGate>,
+    is_read_only: bool,
+    hint_source: u64,
+    controls: Cell<Controls>,
     /// How copies ended, by the identifiers that the host gave them.
-    pub(super) copies: RefCell<BTreeMap<u8, CopyStatus>>,
+    copies: RefCell<BTreeMap<u8, CopyStatus>>,
     /// The unit attention of a reset, which outranks all others.
     reset_attention: Cell<Option<Sense>>,
     /// The size that the host was last told of.
@@ -58,7 +60,7 @@ impl Disk {
     pub fn new(
         blocks: Rc<dyn Blocks>,
         volume: Arc<Volume>,
-        attachment: Attachment,
+        reservations: Attachment,
         hold: Hold,
         gate: Rc<WriteGate>,
         is_read_only: bool,
@@ -67,7 +69,7 @@ impl Disk {
             blocks,
             known_size: volume.size().into(),
             volume,
-            attachment,
+            reservations,
             hold,
             gate,
             is_read_only,
@@ -78,6 +80,55 @@ impl Disk {
             resets: Cell::new(0),
             is_closed: Cell::new(false),
         }
+    }
+
+    #[inline]
+    pub fn volume(&self) -> &Arc<Volume> {
+        &self.volume
+    }
+
+    pub fn reservations(&self) -> &Attachment {
+        &self.reservations
+    }
+
+    #[inline]
+    pub fn hold(&self) -> &Hold {
+        &self.hold
+    }
+
+    #[inline]
+    pub fn gate(&self) -> &WriteGate {
+        &self.gate
+    }
+
+    /// Whether the host may only read, whatever it sets in the Control page.
+    pub fn is_read_only(&self) -> bool {
+        self.is_read_only
+    }
+
+    pub(super) fn blocks(&self) -> &dyn Blocks {
+        &*self.blocks
+    }
+
+    /// Tells this session's hints from those of others.
+    pub(super) fn hint_source(&self) -> u64 {
+        self.hint_source
+    }
+
+    pub(super) fn controls(&self) -> Controls {
+        self.controls.get()
+    }
+
+    pub(super) fn set_controls(&self, controls: Controls) {
+        self.controls.set(controls);
+    }
+
+    pub(super) fn copy_status(&self, list_id: u8) -> Option<CopyStatus> {
+        self.copies.borrow().get(&list_id).copied()
+    }
+
+    pub(super) fn record_copy(&self, list_id: u8, status: CopyStatus) {
+        self.copies.borrow_mut().insert(list_id, status);
     }
 
     /// Takes a command as it arrives, or says why it ends at once.
@@ -104,7 +155,7 @@ impl Disk {
     pub fn permit(&self, command: &Command) -> Result<(), Failure> {
         if self.is_closed.get() || command.epoch != self.epoch() {
             Err(Failure::TaskAborted)
-        } else if !self.attachment.allows(command.entry.access) {
+        } else if !self.reservations.allows(command.entry.access) {
             Err(Failure::ReservationConflict)
         } else if self.is_write_protected() && command.changes_data() {
             Err(Sense::WRITE_PROTECTED.into())
@@ -130,7 +181,7 @@ impl Disk {
     pub fn close(&self) -> impl Future<Output = ()> + use<> {
         // Only once: a second time could release what the host's next session has reserved.
         let is_first = !self.is_closed.replace(true);
-        let left = is_first.then(|| self.attachment.execute(reservations::Command::Leave));
+        let left = is_first.then(|| self.reservations.execute(reservations::Command::Leave));
         async move {
             if let Some(left) = left {
                 // This fails only if the volume is gone.
@@ -154,11 +205,11 @@ impl Disk {
             let size = self.volume.size();
             (self.known_size.replace(size) != size).then_some(Sense::CAPACITY_CHANGED)
         };
-        let notice = || self.attachment.take_notice().map(Sense::from);
+        let notice = || self.reservations.take_notice().map(Sense::from);
         self.reset_attention.take().or_else(notice).or_else(has_grown)
     }
 
     fn epoch(&self) -> u64 {
-        self.resets.get() + self.attachment.aborts()
+        self.resets.get() + self.reservations.aborts()
     }
 }

@@ -2,20 +2,22 @@
 
 use remora_block::Operation;
 
+use super::job::{Job, Reply};
+use super::sense::{Failure, Sense};
 use super::table::{self, Verb};
-use super::{Failure, Job, Reply, Sense, copy, inquiry, medium, mode, reports, reservations};
+use super::{copy, inquiry, medium, mode, reports, reservations};
 
 pub(crate) async fn run(mut job: Job) -> Result<Reply, Failure> {
     job.check()?;
     let (disk, command) = (job.disk.clone(), job.command);
     let cdb = &command.cdb;
     let mut reply = match command.entry.verb {
-        Verb::Inquiry => inquiry::inquiry(&command, &disk.volume)?,
+        Verb::Inquiry => inquiry::inquiry(&command, disk.volume())?,
         Verb::RequestSense => reports::sense(&command, &disk),
         Verb::ReportLuns => reports::luns(cdb)?,
         Verb::ReportOperationCodes => table::report(cdb)?,
         Verb::ReportManagementFunctions => reports::management_functions(cdb),
-        Verb::ReadCapacity => reports::capacity(&command, &disk.volume),
+        Verb::ReadCapacity => reports::capacity(&command, disk.volume()),
         Verb::ReadDefectData => reports::defects(&command),
         Verb::LogSense => reports::log(cdb, &disk).await?,
         Verb::ModeSense => mode::sense(&command, &disk)?,
@@ -44,7 +46,7 @@ async fn act(job: &mut Job) -> Result<(), Failure> {
         Verb::WriteSame => medium::write_same(job).await,
         Verb::Unmap => medium::unmap(job).await,
         Verb::Prefetch => {
-            let hint = Operation::Prefetch { host: job.disk.hint_source };
+            let hint = Operation::Prefetch { host: job.disk.hint_source() };
             job.request(hint, job.command.range, Vec::new()).await.map(drop)
         }
         Verb::ExtendedCopy => copy::copy(job).await,

@@ -3,11 +3,13 @@
 use remora_block::{MAX_TRANSFER_BYTES, Volume};
 use remora_pages::PAGE_BYTES;
 
-use super::command::{MAX_COMPARE_AND_WRITE_BLOCKS, MAX_WRITE_SAME_BLOCKS};
+use super::command::{Command, MAX_COMPARE_AND_WRITE_BLOCKS, MAX_WRITE_SAME_BLOCKS};
+use super::encoding::{field, with_length};
+use super::job::Reply;
 use super::medium::{MAX_UNMAP_BLOCKS, MAX_UNMAP_DESCRIPTORS};
-use super::{Command, Reply, Sense, field, with_length};
+use super::sense::Sense;
+use crate::access::target_name;
 use crate::login::PORTAL_GROUP;
-use crate::target_name;
 
 const VENDOR: &[u8; 8] = b"REMORA  ";
 const PRODUCT: &[u8; 16] = b"Volume          ";

@@ -10,7 +10,9 @@ use remora_loop as reactor;
 use remora_pages::Page;
 use remora_target::fence;
 
-use super::{Command, Disk, Failure};
+use super::command::Command;
+use super::disk::Disk;
+use super::sense::Failure;
 
 /// The data that a successful command sends the host.
 pub(crate) type Reply = Vec<u8>;
@@ -52,16 +54,15 @@ impl Job {
         if self.requests.is_multiple_of(REQUESTS_PER_TURN) {
             reactor::yield_now().await;
         }
-        let request = Request { tag: 0, volume: self.disk.volume.id, range, operation, pages };
-        let unfenced =
-            async || {
-                let must_wait = || fence::changes(operation) && self.check().is_ok();
-                poll_fn(|context| {
-                    if must_wait() { self.disk.gate.poll_open(context) } else { Poll::Ready(()) }
-                })
-                .await;
-            };
-        let completion = self.disk.hold.request(request, unfenced, || self.check()).await?;
+        let request = Request { tag: 0, volume: self.disk.volume().id, range, operation, pages };
+        let unfenced = async || {
+            let must_wait = || fence::changes(operation) && self.check().is_ok();
+            poll_fn(|context| {
+                if must_wait() { self.disk.gate().poll_open(context) } else { Poll::Ready(()) }
+            })
+            .await;
+        };
+        let completion = self.disk.hold().request(request, unfenced, || self.check()).await?;
         Ok((completion.result?, completion.pages))
     }
 

@@ -4,7 +4,9 @@ use remora_block::{ByteRange, MAX_TRANSFER_BYTES, Operation, Outcome};
 use remora_pages::{PAGE_BYTES, Page, PageMut};
 
 use super::command::{CHECK_EACH, CHECK_SAME, block_range};
-use super::{Failure, Job, Reply, Sense, field, number, with_length};
+use super::encoding::{field, number, with_length};
+use super::job::{Job, Reply};
+use super::sense::{Failure, Sense};
 
 pub(super) const MAX_UNMAP_BLOCKS: u64 = 1 << 20;
 pub(super) const MAX_UNMAP_DESCRIPTORS: usize = 256;
@@ -17,7 +19,7 @@ pub(super) async fn verify(job: &mut Job) -> Result<(), Failure> {
         job.request(Operation::Read(job.command.retention()), range, Vec::new()).await?;
     let (expected, period) = match job.command.byte_check() {
         CHECK_EACH => (job.data.clone(), u32::MAX),
-        CHECK_SAME => (vec![tiled(&job.bytes()); stored.len()], job.disk.volume.block_size),
+        CHECK_SAME => (vec![tiled(&job.bytes()); stored.len()], job.disk.volume().block_size),
         _ => return Ok(()),
     };
     let mut offset = 0;
@@ -57,7 +59,7 @@ pub(super) async fn or_write(job: &mut Job) -> Result<(), Failure> {
 }
 
 pub(super) async fn compare_and_write(job: &mut Job) -> Result<(), Failure> {
-    let pages = job.bytes().chunks(job.disk.volume.block_size as usize).map(tiled).collect();
+    let pages = job.bytes().chunks(job.disk.volume().block_size as usize).map(tiled).collect();
     match job.request(Operation::CompareAndWrite, job.command.range, pages).await?.0 {
         Outcome::Miscompare { offset } => Err(Sense::miscompare(offset).into()),
         _ => Ok(()),
@@ -79,7 +81,7 @@ pub(super) async fn write_same(job: &mut Job) -> Result<(), Failure> {
 }
 
 pub(super) async fn unmap(job: &mut Job) -> Result<(), Failure> {
-    let (list, volume) = (job.bytes(), job.disk.volume.clone());
+    let (list, volume) = (job.bytes(), job.disk.volume().clone());
     if list.is_empty() {
         return Ok(());
     }
@@ -101,7 +103,7 @@ pub(super) async fn unmap(job: &mut Job) -> Result<(), Failure> {
 }
 
 pub(super) async fn lba_status(job: &mut Job) -> Result<Reply, Failure> {
-    let volume = job.disk.volume.clone();
+    let volume = job.disk.volume().clone();
     let (block_size, size) = (u64::from(volume.block_size), volume.size());
     let start = block_range(job.command.lba(), 1, &volume)?.offset;
     // No run may be longer than a descriptor's 32-bit count.

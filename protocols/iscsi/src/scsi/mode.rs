@@ -1,7 +1,10 @@
 //! MODE SENSE and MODE SELECT. Two bits can be changed, for the session that changes them.
 
-use super::disk::Controls;
-use super::{Command, Disk, Reply, Sense, field, number, with_length};
+use super::command::Command;
+use super::disk::{Controls, Disk};
+use super::encoding::{field, number, with_length};
+use super::job::Reply;
+use super::sense::Sense;
 
 const CONTROL_PAGE: u8 = 0x0a;
 const ALL_PAGES: u8 = 0x3f;
@@ -44,7 +47,7 @@ pub(super) fn sense(command: &Command, disk: &Disk) -> Result<Reply, Sense> {
     for default in PAGES.iter().filter(|page| code == ALL_PAGES || code == page[0]) {
         let mut page = default.to_vec();
         pages.extend(match control {
-            0 => disk.controls.get().put_in(page),
+            0 => disk.controls().put_in(page),
             1 => {
                 page[2..].fill(0);
                 Controls::CHANGEABLE.put_in(page)
@@ -60,7 +63,7 @@ pub(super) fn sense(command: &Command, disk: &Disk) -> Result<Reply, Sense> {
     }
 
     let is_short = command.entry.cdb_length() == 6;
-    let (blocks, size) = (disk.volume.block_count(), u64::from(disk.volume.block_size));
+    let (blocks, size) = (disk.volume().block_count(), u64::from(disk.volume().block_size));
     let descriptor = match (cdb.bit(1, 3), !is_short && cdb.bit(1, 4)) {
         (true, _) => Vec::new(),
         (false, false) => [field::<4>(blocks), field(size)].concat(),
@@ -88,12 +91,12 @@ pub(super) fn select(command: &Command, mut list: &[u8], disk: &Disk) -> Result<
     let header_bytes = if command.entry.cdb_length() == 6 { 4 } else { 8 };
     let header = list.split_off(..header_bytes).ok_or(too_short)?;
     let descriptor = list.split_off(..usize::from(header[header_bytes - 1])).ok_or(too_short)?;
-    let keeps_block_size = |size: &[u8; 3]| number(size) == disk.volume.block_size.into();
+    let keeps_block_size = |size: &[u8; 3]| number(size) == disk.volume().block_size.into();
     if !descriptor.last_chunk().is_none_or(keeps_block_size) {
         return Err(invalid);
     }
 
-    let mut controls = disk.controls.get();
+    let mut controls = disk.controls();
     while let Some(&first) = list.first() {
         // The top bit is reserved here, but hosts send back what they were given.
         let default = PAGES.iter().find(|page| page[0] == first & 0x7f).ok_or(invalid)?;
@@ -105,6 +108,6 @@ pub(super) fn select(command: &Command, mut list: &[u8], disk: &Disk) -> Result<
             return Err(invalid);
         }
     }
-    disk.controls.set(controls);
+    disk.set_controls(controls);
     Ok(())
 }

@@ -2,7 +2,12 @@
 
 use remora_block::Volume;
 
-use super::{Cdb, Command, Disk, LUN_ZERO, Reply, Sense, field, with_length};
+use super::cdb::Cdb;
+use super::command::Command;
+use super::disk::{Disk, LUN_ZERO};
+use super::encoding::{field, with_length};
+use super::job::Reply;
+use super::sense::Sense;
 
 const SUPPORTED_LOGS: u8 = 0x00;
 const READ_ERRORS_LOG: u8 = 0x03;
@@ -67,7 +72,7 @@ pub(super) async fn log(cdb: &Cdb, disk: &Disk) -> Result<Reply, Sense> {
     let code = cdb[2] & 0x3f;
     let parameter =
         |code: u8, value: &[u8]| with_length::<1>([&[0, code, 0x02, 0], value].concat(), 3);
-    let counters = disk.blocks.counters(disk.volume.id);
+    let counters = disk.blocks().counters(disk.volume().id);
     let body = match code {
         SUPPORTED_LOGS => LOGS.into(),
         READ_ERRORS_LOG => {
@@ -78,7 +83,7 @@ pub(super) async fn log(cdb: &Cdb, disk: &Disk) -> Result<Reply, Sense> {
         // No resource is counted, for none can run out.
         PROVISIONING_LOG => Vec::new(),
         STATISTICS_LOG => {
-            let (counters, size) = (counters.await, u64::from(disk.volume.block_size));
+            let (counters, size) = (counters.await, u64::from(disk.volume().block_size));
             let (written, read) = (counters.bytes_written / size, counters.bytes_read / size);
             let values = [counters.reads, counters.writes, written, read, 0, 0, 0, 0];
             parameter(1, values.map(u64::to_be_bytes).as_flattened())

@@ -5,9 +5,13 @@ use remora_block::BlockError;
 use remora_reservations::{Command, Host, Key, Kind, Registrant, ReservationError, State};
 use remora_target::Deadline;
 
+use super::cdb::Cdb;
+use super::disk::Disk;
+use super::encoding::{number, with_length};
 use super::inquiry::{RELATIVE_TARGET_PORT, terminated};
+use super::job::{Job, Reply};
+use super::sense::{Failure, Sense};
 use super::table::Verb;
-use super::{Cdb, Disk, Failure, Job, Reply, Sense, number, with_length};
 
 const READ_KEYS: u8 = 0;
 const READ_RESERVATION: u8 = 1;
@@ -33,14 +37,14 @@ pub(super) async fn change(job: &Job) -> Result<(), Failure> {
         _ => Command::ReleaseUnit,
     };
     // A host that may only read must not be able to shut out those that write.
-    if job.disk.is_read_only {
+    if job.disk.is_read_only() {
         return Err(Sense::WRITE_PROTECTED.into());
     }
-    let (Disk { attachment, hold, volume, .. }, mut deadline) = (&*job.disk, Deadline::default());
+    let (disk, mut deadline) = (&job.disk, Deadline::default());
     loop {
-        match attachment.execute(command).await {
+        match disk.reservations().execute(command).await {
             Err(ReservationError::Storage(BlockError::Unavailable))
-                if hold.wait(volume.id, &mut deadline, || job.check()).await? => {}
+                if disk.hold().wait(disk.volume().id, &mut deadline, || job.check()).await? => {}
             outcome => return Ok(outcome?),
         }
     }
@@ -68,7 +72,7 @@ fn decode(cdb: &Cdb, list: &[u8]) -> Result<Command, Sense> {
 }
 
 pub(super) fn report(cdb: &Cdb, disk: &Disk) -> Result<Reply, Failure> {
-    let state = disk.attachment.state();
+    let state = disk.reservations().state();
     if state.is_unit_reserved() {
         return Err(Failure::ReservationConflict);
     }

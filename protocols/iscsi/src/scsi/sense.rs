@@ -122,7 +122,7 @@ impl Sense {
                 Detail::CdbByte(byte) => data[15..].copy_from_slice(&field_pointer(byte)),
             }
         }
-        super::with_length::<1>(data, 7)
+        super::encoding::with_length::<1>(data, 7)
     }
 }
 

@@ -3,7 +3,9 @@
 
 use remora_reservations::Access::{self, Identify, Read, Status, Write};
 
-use super::{Cdb, Sense, with_length};
+use super::cdb::Cdb;
+use super::encoding::with_length;
+use super::sense::Sense;
 
 /// What a command does, whatever the size of its CDB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

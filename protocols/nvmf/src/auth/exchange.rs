@@ -25,7 +25,9 @@ impl Exchange {
         let prime = BoxedUint::from_str_radix_vartime(prime, 16).expect("hexadecimal");
         Self {
             group: BoxedMontyParams::new_vartime(Odd::new(prime).expect("an odd prime")),
-            exponent: BoxedUint::from_be_slice_vartime(&super::random_bytes(EXPONENT_BYTES)),
+            exponent: BoxedUint::from_be_slice_vartime(&super::secret::random_bytes(
+                EXPONENT_BYTES,
+            )),
         }
     }
 

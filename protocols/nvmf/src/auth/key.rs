@@ -63,7 +63,7 @@ impl Key {
 
 impl PartialEq for Key {
     fn eq(&self, other: &Self) -> bool {
-        super::same(&self.secret, &other.secret) && self.transform == other.transform
+        super::secret::same(&self.secret, &other.secret) && self.transform == other.transform
     }
 }
 

@@ -7,16 +7,17 @@
 
 mod exchange;
 mod key;
+mod secret;
 mod worker;
 
 use remora_nvme_spec::auth::{self, Message, failure, kind};
 use remora_nvme_spec::{Command, fabrics};
-use subtle::ConstantTimeEq;
 use zerocopy::{FromBytes, IntoBytes};
 
 use exchange::Exchange;
 use key::Hash;
 pub use key::{Key, KeyError};
+use secret::{random_bytes, same};
 pub(crate) use worker::Worker;
 
 /// The secrets that one host shares with the appliance.
@@ -263,15 +264,4 @@ pub(crate) fn host_reply(challenge: &[u8], key: &Key, parties: Parties<'_>) -> O
     let no_challenge = vec![0; response.len()];
     let message = Message::new(kind::REPLY, 0);
     Some([message.as_bytes(), fields.as_bytes(), &response, &no_challenge].concat())
-}
-
-fn same(left: &[u8], right: &[u8]) -> bool {
-    left.ct_eq(right).into()
-}
-
-/// From the kernel, and not the reactor's generator, which is made to be predictable.
-fn random_bytes(count: usize) -> Vec<u8> {
-    let mut bytes = vec![0; count];
-    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
-    bytes
 }

@@ -14,7 +14,7 @@ use super::namespace::Namespace;
 use super::plan::{Answer, Plan, Reply, Work, require};
 use super::properties::Properties;
 use crate::parse::{AdminCommand, HostBuffer, Property};
-use crate::registry::{self, Controller, QueueHandle};
+use crate::registry::{Controller, RegistryClient};
 use crate::resources::Resources;
 use crate::transport::{Path, Profile};
 
@@ -22,7 +22,7 @@ use crate::transport::{Path, Profile};
 const NOT_ABORTED: u32 = 1;
 
 pub(super) struct AdminQueue {
-    handle: Arc<QueueHandle>,
+    registry: RegistryClient,
     controller: Arc<Controller>,
     transport: Profile,
     properties: Properties,
@@ -35,21 +35,28 @@ pub(super) struct AdminQueue {
 impl AdminQueue {
     /// A discovery controller has no `namespace`.
     pub fn new(
-        handle: Arc<QueueHandle>,
+        registry: RegistryClient,
         controller: Arc<Controller>,
         namespace: Option<Rc<Namespace>>,
         resources: &Resources,
         path: Path,
         transport: Profile,
     ) -> Self {
-        let keep_alive = Rc::new(KeepAlive::new(handle.clone(), namespace.is_none()));
+        let keep_alive = Rc::new(KeepAlive::new(registry.clone(), namespace.is_none()));
         let events = Rc::new(Events::new(namespace.clone()));
         let features =
             Features::new(controller.host.id, namespace, keep_alive.clone(), events.clone());
         let blocks = resources.blocks.clone();
-        let logs = Logs::new(controller.clone(), events.clone(), blocks, path, transport);
+        let logs = Logs::new(
+            registry.clone(),
+            controller.clone(),
+            events.clone(),
+            blocks,
+            path,
+            transport,
+        );
         let properties = Properties::default();
-        Self { handle, controller, transport, properties, keep_alive, events, features, logs }
+        Self { registry, controller, transport, properties, keep_alive, events, features, logs }
     }
 
     pub fn keep_alive(&self) -> &KeepAlive {
@@ -103,8 +110,7 @@ impl AdminQueue {
             self.events.reset();
         }
         if let Some(serves) = transition.serves {
-            let handle = self.handle.clone();
-            registry::ask(move |registry| registry.set_enabled(&handle, serves)).await;
+            self.registry.ask(move |registry, queue| registry.set_enabled(queue, serves)).await;
         }
         self.properties.update_status();
         Ok(Reply::done())

@@ -10,10 +10,10 @@ use super::lifecycle::{Lifecycle, QueueState};
 use super::plan::{Answer, Reply, require};
 use crate::auth::{AuthResult, Authenticator, Parties, Worker};
 use crate::parse::{HostBuffer, Security};
-use crate::registry::{self, Controller, QueueHandle};
+use crate::registry::{Controller, RegistryClient};
 
 pub(super) struct Authentication {
-    handle: Arc<QueueHandle>,
+    registry: RegistryClient,
     controller: Arc<Controller>,
     lifecycle: Rc<Lifecycle>,
     /// `None` while it is working on a message.
@@ -22,11 +22,16 @@ pub(super) struct Authentication {
 
 impl Authentication {
     pub fn new(
-        handle: Arc<QueueHandle>,
+        registry: RegistryClient,
         controller: Arc<Controller>,
         lifecycle: Rc<Lifecycle>,
     ) -> Self {
-        Self { handle, controller, lifecycle, authenticator: Some(Authenticator::default()).into() }
+        Self {
+            registry,
+            controller,
+            lifecycle,
+            authenticator: Some(Authenticator::default()).into(),
+        }
     }
 
     pub async fn send(
@@ -39,7 +44,7 @@ impl Authentication {
         check(command, buffer)?;
         // Asked for each time, so that a host can change to a new key without reconnecting.
         let host_nqn = self.controller.host.nqn.clone();
-        let keys = registry::ask(move |registry| registry.keys(&host_nqn)).await;
+        let keys = self.registry.ask(move |registry, _| registry.keys(&host_nqn)).await;
         let keys = keys.ok_or(Status::INVALID_FIELD)?;
         let may_try = || {
             require(self.lifecycle.state() != QueueState::Refused, Status::AUTHENTICATION_REQUIRED)
@@ -78,8 +83,8 @@ impl Authentication {
             (AuthResult::Open, _) | (_, QueueState::Refused) => {}
             (AuthResult::Passed, _) => self.lifecycle.enter(QueueState::Ready),
             (AuthResult::Failed, _) => {
-                let (handle, reason) = (self.handle.clone(), "authentication failed".into());
-                registry::tell(move |registry| registry.report_late(&handle, reason));
+                let reason = "authentication failed".into();
+                self.registry.tell(|registry, queue| registry.report_late(queue, reason));
                 self.lifecycle.enter(QueueState::Refused);
             }
         }

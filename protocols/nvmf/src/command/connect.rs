@@ -13,7 +13,9 @@ use zerocopy::FromBytes;
 
 use super::plan::{Reply, require};
 use crate::limits;
-use crate::registry::{self, ConnectRequest, Controller, Host, QueueHandle, Refusal};
+use crate::registry::{
+    ConnectRequest, Controller, HostIdentity, QueueHandle, Refusal, RegistryClient,
+};
 
 /// The offsets of QID and SQSIZE in the command.
 const QUEUE_ID_OFFSET: usize = 42;
@@ -102,7 +104,7 @@ pub(super) fn request(
     };
     Ok(ConnectRequest {
         handle,
-        host: Host { nqn: host_nqn.into(), id },
+        host: HostIdentity { nqn: host_nqn.into(), id },
         peer,
         subsystem_nqn: subsystem_nqn.into(),
         controller_id: data.controller_id.get(),
@@ -111,18 +113,24 @@ pub(super) fn request(
 }
 
 /// Gives the queue its controller, or tells the operator why not.
-pub(super) async fn join(request: ConnectRequest) -> Result<Arc<Controller>, Refusal> {
-    let joined = try_to_join(&request).await;
+pub(super) async fn join(
+    registry: &RegistryClient,
+    request: ConnectRequest,
+) -> Result<Arc<Controller>, Refusal> {
+    let joined = try_to_join(registry, &request).await;
     if let Err(refusal) = joined {
-        registry::ask(move |registry| registry.report(&request, refusal)).await;
+        registry.ask(move |registry, _| registry.report(&request, refusal)).await;
     }
     joined
 }
 
-async fn try_to_join(request: &ConnectRequest) -> Result<Arc<Controller>, Refusal> {
+async fn try_to_join(
+    registry: &RegistryClient,
+    request: &ConnectRequest,
+) -> Result<Arc<Controller>, Refusal> {
     for _ in 0..DUPLICATE_PAUSES {
         let request = request.clone();
-        match registry::ask(move |registry| registry.join(&request)).await {
+        match registry.ask(move |registry, _| registry.join(&request)).await {
             Err(Refusal::Duplicate) => reactor::sleep(DUPLICATE_PAUSE).await,
             answer => return answer,
         }

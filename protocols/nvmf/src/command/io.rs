@@ -14,6 +14,7 @@ use super::namespace::{Namespace, locate, require_named, require_named_or_all};
 use super::plan::{Answer, Plan, Reply, Work, require};
 use super::reservation;
 use crate::parse::{Dataset, Extent, Flow, HostBuffer, IoCommand};
+use crate::registry::RegistryClient;
 
 /// How many pieces of a queue's Dataset Management commands are under way at a time.
 const PIECES_AT_ONCE: usize = 16;
@@ -21,6 +22,7 @@ const PIECES_AT_ONCE: usize = 16;
 const DEALLOCATED_PIECE_BYTES: u64 = 64 << 20;
 
 pub(super) struct IoQueue {
+    registry: RegistryClient,
     namespace: Rc<Namespace>,
     fused: FusedPair,
     dataset_pieces: Semaphore,
@@ -29,8 +31,9 @@ pub(super) struct IoQueue {
 }
 
 impl IoQueue {
-    pub fn new(namespace: Rc<Namespace>, host_nqn: &str) -> Self {
+    pub fn new(registry: RegistryClient, namespace: Rc<Namespace>, host_nqn: &str) -> Self {
         Self {
+            registry,
             namespace,
             fused: FusedPair::default(),
             dataset_pieces: Semaphore::new(PIECES_AT_ONCE),
@@ -93,9 +96,9 @@ impl IoQueue {
                 })
             }
             IoCommand::ReservationReport(report) => {
-                let (namespace, buffer) = (namespace.clone(), HostBuffer::of(entry));
+                let (queue, buffer) = (self.clone(), HostBuffer::of(entry));
                 Plan::with_bytes(buffer, async move |_| {
-                    reservation::report(&namespace, report, buffer).await
+                    reservation::report(&queue.registry, &queue.namespace, report, buffer).await
                 })
             }
             IoCommand::Unknown => Err(Status::INVALID_OPCODE),

@@ -2,13 +2,12 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use crate::limits;
-use crate::registry::{self, QueueHandle};
+use crate::registry::RegistryClient;
 
 pub(super) struct KeepAlive {
-    admin_queue: Arc<QueueHandle>,
+    registry: RegistryClient,
     is_discovery: bool,
     /// Zero for no timer.
     timeout_seconds: Cell<u32>,
@@ -18,9 +17,9 @@ pub(super) struct KeepAlive {
 }
 
 impl KeepAlive {
-    pub fn new(admin_queue: Arc<QueueHandle>, is_discovery: bool) -> Self {
+    pub fn new(registry: RegistryClient, is_discovery: bool) -> Self {
         let (timeout_seconds, seconds_left, is_reporting) = Default::default();
-        Self { admin_queue, is_discovery, timeout_seconds, seconds_left, is_reporting }
+        Self { registry, is_discovery, timeout_seconds, seconds_left, is_reporting }
     }
 
     pub fn timeout_ms(&self) -> u32 {
@@ -66,8 +65,8 @@ impl KeepAlive {
     }
 
     async fn report(&self) {
-        let (handle, seconds) = (self.admin_queue.clone(), self.timeout_seconds.get());
-        registry::ask(move |registry| registry.keep_alive(&handle, seconds)).await;
+        let seconds = self.timeout_seconds.get();
+        self.registry.ask(move |registry, queue| registry.keep_alive(queue, seconds)).await;
     }
 }
 
@@ -78,7 +77,8 @@ mod tests {
     use super::*;
 
     fn lasts(is_discovery: bool, timeouts_ms: &[u32]) -> Option<u32> {
-        let timer = KeepAlive::new(QueueHandle::new(Waker::noop().clone()).into(), is_discovery);
+        let registry = RegistryClient::new(Default::default(), Waker::noop().clone());
+        let timer = KeepAlive::new(registry, is_discovery);
         timeouts_ms.iter().for_each(|&milliseconds| timer.arm(milliseconds));
         (0..1000).find(|_| timer.tick().is_err())
     }

@@ -16,7 +16,7 @@ use super::{identify, temperature};
 use crate::access::subsystem_nqn;
 use crate::limits;
 use crate::parse::{HostBuffer, LogPage};
-use crate::registry::{self, Controller};
+use crate::registry::{Controller, RegistryClient};
 use crate::transport::{Path, Profile};
 
 const RECORD_BYTES: usize = size_of::<DiscoveryEntry>();
@@ -26,6 +26,7 @@ const REQUIREMENTS: u8 = 0b100;
 
 /// One controller's log pages.
 pub(super) struct Logs {
+    registry: RegistryClient,
     controller: Arc<Controller>,
     events: Rc<Events>,
     blocks: Rc<dyn Blocks>,
@@ -35,13 +36,14 @@ pub(super) struct Logs {
 
 impl Logs {
     pub fn new(
+        registry: RegistryClient,
         controller: Arc<Controller>,
         events: Rc<Events>,
         blocks: Rc<dyn Blocks>,
         path: Path,
         transport: Profile,
     ) -> Self {
-        Self { controller, events, blocks, path, transport }
+        Self { registry, controller, events, blocks, path, transport }
     }
 
     pub async fn get(&self, command: LogPage, buffer: HostBuffer) -> Answer {
@@ -98,7 +100,7 @@ impl Logs {
     async fn discovery_log(&self, offset: usize, bytes: usize) -> Answer {
         let host_nqn = self.controller.host.nqn.clone();
         let (generation, volumes) =
-            registry::ask(move |registry| registry.discover(&host_nqn)).await;
+            self.registry.ask(move |registry, _| registry.discover(&host_nqn)).await;
         require(offset <= (1 + volumes.len()) * RECORD_BYTES, Status::INVALID_FIELD)?;
         let (generation, records) = (generation.into(), (volumes.len() as u64).into());
         let header = DiscoveryHeader { generation, records, ..DiscoveryHeader::default() };

@@ -7,7 +7,9 @@ use remora_block::{BlockError, ByteRange, Completion, Operation, Request, Volume
 use remora_loop::sync::Event;
 use remora_nvme_spec::{ALL_NAMESPACES, Status};
 use remora_pages::Page;
-use remora_reservations::{Access, Attachment, Command as Change, Host, ReservationError};
+use remora_reservations::{
+    Access, Attachment, Command as Change, Host, ReservationError, Reservations,
+};
 use remora_target::fence::changes;
 use remora_target::{Deadline, Hold};
 
@@ -44,13 +46,15 @@ pub(super) fn require_named_or_all(id: u32) -> Result<(), Status> {
 impl Namespace {
     /// `None` on a discovery controller.
     pub async fn attach(
+        reservations: Reservations,
         controller: Arc<Controller>,
         lifecycle: Rc<Lifecycle>,
         hold: Hold,
     ) -> Result<Option<Rc<Self>>, ReservationError> {
         let Some(volume) = controller.volume.clone() else { return Ok(None) };
         let host = Host::Nvme(controller.host.id.into_bytes());
-        let (reservations, unfenced) = (Attachment::new(volume.id, host).await?, Event::default());
+        let (reservations, unfenced) =
+            (reservations.attach(volume.id, host).await?, Event::default());
         Ok(Some(Rc::new(Self { volume, reservations, controller, lifecycle, hold, unfenced })))
     }
 

@@ -11,7 +11,7 @@ use super::plan::{Answer, Reply, require};
 use crate::parse::{
     HostBuffer, Persistence, RegisterAction, Report, Reservation, ReservationAction,
 };
-use crate::registry;
+use crate::registry::RegistryClient;
 
 /// What a Reservation Register, Acquire or Release asks for. Its `data` holds the keys.
 pub(super) fn change(command: Reservation, data: &[u8]) -> Result<Change, Status> {
@@ -60,7 +60,12 @@ fn register(
     }
 }
 
-pub(super) async fn report(namespace: &Namespace, report: Report, buffer: HostBuffer) -> Answer {
+pub(super) async fn report(
+    registry: &RegistryClient,
+    namespace: &Namespace,
+    report: Report,
+    buffer: HostBuffer,
+) -> Answer {
     require_named(report.namespace)?;
     buffer.require_length(report.bytes)?;
     // The short form has no room for the identifiers that fabrics hosts have.
@@ -74,7 +79,7 @@ pub(super) async fn report(namespace: &Namespace, report: Report, buffer: HostBu
         persists: state.persists().into(),
         ..ReportHeader::default()
     };
-    let report = registry::ask(move |registry| {
+    let report = registry.ask(move |registry, _| {
         let mut report = header.as_bytes().to_vec();
         for registrant in state.registrants() {
             let host_id = host_id(&registrant.host);

@@ -17,13 +17,13 @@ use super::lifecycle::{Lifecycle, QueueState};
 use super::namespace::Namespace;
 use super::plan::{Answer, Plan, Reply, require};
 use crate::parse::{AdminCommand, FabricsCommand, HostBuffer};
-use crate::registry::{self, Controller, QueueHandle, Signal, Signals};
+use crate::registry::{Controller, RegistryClient, Signal, Signals};
 use crate::resources::Resources;
 use crate::transport::{Path, Profile};
 
 pub(crate) struct Session {
     resources: Rc<Resources>,
-    handle: Arc<QueueHandle>,
+    registry: RegistryClient,
     hold: Hold,
     path: Path,
     transport: Profile,
@@ -49,13 +49,13 @@ enum Role {
 impl Session {
     pub fn new(
         resources: Rc<Resources>,
-        handle: Arc<QueueHandle>,
+        registry: RegistryClient,
         hold: Hold,
         path: Path,
         transport: Profile,
     ) -> Self {
         let (lifecycle, connected, has_missed_change) = Default::default();
-        Self { resources, handle, hold, path, transport, lifecycle, connected, has_missed_change }
+        Self { resources, registry, hold, path, transport, lifecycle, connected, has_missed_change }
     }
 
     /// Decides on a command that `capsule_bytes` of data follow. Call it in the order of arrival.
@@ -109,12 +109,13 @@ impl Session {
 
     async fn connect(&self, command: Connect, data: &[u8]) -> Answer {
         require(self.lifecycle.state() == QueueState::New, Status::SEQUENCE_ERROR)?;
-        let request = match connect::request(command, data, self.handle.clone(), self.path.peer) {
+        let queue = self.registry.queue().clone();
+        let request = match connect::request(command, data, queue, self.path.peer) {
             Ok(request) => request,
             Err(reply) => return Ok(reply),
         };
         self.lifecycle.enter(QueueState::Connecting);
-        let controller = match connect::join(request).await {
+        let controller = match connect::join(&self.registry, request).await {
             Ok(controller) => controller,
             Err(refusal) => {
                 self.lifecycle.enter(QueueState::New);
@@ -145,26 +146,26 @@ impl Session {
         shape: QueueShape,
         controller: Arc<Controller>,
     ) -> Result<Connected, Status> {
+        let (lifecycle, hold) = (self.lifecycle.clone(), self.hold.clone());
         let attach =
-            Namespace::attach(controller.clone(), self.lifecycle.clone(), self.hold.clone());
+            Namespace::attach(self.resources.reservations, controller.clone(), lifecycle, hold);
         let namespace = attach.await.map_err(|error| {
-            let (handle, reason) =
-                (self.handle.clone(), format!("the reservations cannot be read: {error}"));
-            registry::tell(move |registry| registry.report_late(&handle, reason));
+            let reason = format!("the reservations cannot be read: {error}");
+            self.registry.tell(|registry, queue| registry.report_late(queue, reason));
             Status::CONNECT_CONTROLLER_BUSY
         })?;
         let role = if shape.id == 0 {
-            let (handle, path) = (self.handle.clone(), self.path.clone());
+            let (registry, path) = (self.registry.clone(), self.path.clone());
             let (controller, resources) = (controller.clone(), &self.resources);
             let admin =
-                AdminQueue::new(handle, controller, namespace, resources, path, self.transport);
+                AdminQueue::new(registry, controller, namespace, resources, path, self.transport);
             Role::Admin(admin.into())
         } else {
             let namespace = namespace.expect("a discovery controller has no I/O queues");
-            Role::Io(IoQueue::new(namespace, &controller.host.nqn).into())
+            Role::Io(IoQueue::new(self.registry.clone(), namespace, &controller.host.nqn).into())
         };
         let authentication =
-            Authentication::new(self.handle.clone(), controller.clone(), self.lifecycle.clone());
+            Authentication::new(self.registry.clone(), controller.clone(), self.lifecycle.clone());
         Ok(Connected { shape, controller, authentication, role })
     }
 
@@ -237,8 +238,7 @@ impl Session {
             io.namespace().wake_fenced();
         }
         self.hold.end();
-        let handle = self.handle.clone();
-        registry::tell(move |registry| registry.leave(&handle));
+        self.registry.tell(|registry, queue| registry.leave(queue));
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 mod output;
 mod pace;
 
+use std::rc::Rc;
 use std::task::{Context, Waker};
 
 use remora_net::{Outbox, Payload};
@@ -11,6 +12,7 @@ use remora_nvme_spec::tcp::{Transfer, fatal, kind};
 use crate::limits;
 use crate::pdu::{Decoder, Event, Fault, Framing, Header};
 use crate::queue::{Dismissed, QueuePair};
+use crate::resources::Resources;
 use crate::transport::Path;
 use output::Output;
 use pace::Pace;
@@ -56,8 +58,7 @@ pub struct Connection {
 
 impl Connection {
     /// A connection that has just been accepted. `waker` must wake its driver.
-    pub fn new(path: Path, waker: Waker) -> Self {
-        let resources = remora_loop::try_local().expect("`install` was called on every reactor");
+    pub(crate) fn open(resources: Rc<Resources>, path: Path, waker: Waker) -> Self {
         Self {
             queue: QueuePair::new(resources, Output::default(), path, waker),
             decoder: Decoder::default(),

@@ -15,6 +15,8 @@
 //!
 //! A client that polls takes the socket with [`Queue::into_raw`], and speaks through [`crate::pdu`].
 
+mod error;
+mod options;
 mod queue;
 
 use std::net::SocketAddr;
@@ -22,78 +24,17 @@ use std::time::{Duration, Instant};
 
 use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
 use remora_nvme_spec::register::{self, configuration};
-use remora_nvme_spec::{Command, Status, feature, identify, log, opcode, text};
-use uuid::Uuid;
+use remora_nvme_spec::{Command, feature, identify, log, opcode, text};
 use zerocopy::{FromBytes, IntoBytes};
 
+pub use error::Error;
+pub use options::Options;
 pub use queue::{Data, Queue, RawQueue, Reply};
 
-use crate::Key;
-use crate::auth::{self, Parties};
-use crate::pdu::{Fault, Framing};
+use crate::auth::{self, Key, Parties};
 
 const ADMIN_DEPTH: u16 = 31;
 const MAX_DISCOVERY_RECORDS: u64 = 1 << 16;
-
-/// Why the host could not do something.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The connection failed or timed out.
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
-    /// The target closed the connection.
-    #[error("the target closed the connection")]
-    Closed,
-    /// The target ended the connection with this fatal error status.
-    #[error("the target ended the connection with fatal error {0}")]
-    Terminated(u16),
-    /// The target broke the framing.
-    #[error(transparent)]
-    Fault(#[from] Fault),
-    /// The target sent something that makes no sense.
-    #[error("the target sent {0}")]
-    Unexpected(&'static str),
-    /// A command failed.
-    #[error("the command failed: {0}")]
-    Status(#[from] Status),
-    /// The target did not accept the key.
-    #[error("the target did not accept the key")]
-    Authentication,
-}
-
-/// Who the host is, and what it asks for.
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// Its name. By default, a new one.
-    pub host_nqn: String,
-    /// Its Host Identifier. By default, a new one.
-    pub host_id: Uuid,
-    /// Its secret, for a target that asks it to authenticate.
-    pub key: Option<Key>,
-    /// The digests and alignment to ask for. By default, none.
-    pub framing: Framing,
-    /// Whether to let a read end without a completion entry. By default, it does.
-    pub no_flow_control: bool,
-    /// How soon the target may expect each [`Controller::keep_alive`]. By default zero: never.
-    pub keep_alive_ms: u32,
-    /// How long to wait for the target.
-    pub timeout: Duration,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let host_id = Uuid::new_v4();
-        Self {
-            host_nqn: format!("nqn.2014-08.org.nvmexpress:uuid:{host_id}"),
-            host_id,
-            key: None,
-            framing: Framing::default(),
-            no_flow_control: true,
-            keep_alive_ms: 0,
-            timeout: Duration::from_secs(30),
-        }
-    }
-}
 
 /// An enabled controller. Dropping it ends its I/O queues too.
 #[derive(Debug)]

@@ -8,7 +8,8 @@ use remora_nvme_spec::tcp::{Initialize, Terminate, Transfer, flag, kind};
 use remora_nvme_spec::{Command, Completion, DataPointer, Status};
 use zerocopy::IntoBytes;
 
-use super::{Error, Options};
+use super::error::Error;
+use super::options::Options;
 use crate::pdu::{Decoder, Event, Fault, Framing, Header};
 
 /// What every controller takes in a capsule of an admin or fabrics command.

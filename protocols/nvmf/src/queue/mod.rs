@@ -14,7 +14,6 @@ mod tests;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use futures_util::stream::FuturesUnordered;
@@ -32,7 +31,7 @@ use self::completions::Completions;
 use crate::command::{self, Plan, Reply, Session, Work};
 use crate::limits;
 use crate::parse::Flow;
-use crate::registry::{self, QueueHandle, Signal};
+use crate::registry::{RegistryClient, Signal};
 use crate::resources::Resources;
 use crate::transport::{Path, Transport};
 
@@ -58,7 +57,7 @@ pub(crate) struct Accepted {
 /// commands and data, and calls [`end_poll`](Self::end_poll).
 pub(crate) struct QueuePair<T> {
     resources: Rc<Resources>,
-    handle: Arc<QueueHandle>,
+    registry: RegistryClient,
     hold: Hold,
     session: Rc<Session>,
     completions: Completions<T>,
@@ -126,12 +125,12 @@ impl ActiveCommand {
 impl<T: Transport> QueuePair<T> {
     /// A queue that has yet to be connected. `waker` must wake the task that polls it.
     pub fn new(resources: Rc<Resources>, transport: T, path: Path, waker: Waker) -> Self {
-        let handle = Arc::new(QueueHandle::new(waker));
+        let registry = RegistryClient::new(resources.registry, waker);
         let hold = Hold::new(resources.blocks.clone(), resources.hold_allowance.clone());
         let session =
-            Session::new(resources.clone(), handle.clone(), hold.clone(), path, T::PROFILE);
+            Session::new(resources.clone(), registry.clone(), hold.clone(), path, T::PROFILE);
         Self {
-            handle,
+            registry,
             hold,
             session: session.into(),
             completions: Completions::new(transport),
@@ -160,13 +159,13 @@ impl<T: Transport> QueuePair<T> {
     /// Acts on what the registry has signalled, and starts the commands that need wait no longer.
     #[inline]
     pub fn start_poll(&mut self, context: &mut Context<'_>) -> Result<(), Dismissed> {
-        if self.handle.is_closed() {
+        if self.registry.queue().is_closed() {
             if self.hold.is_holding() {
                 self.give_up(context);
             }
             return Err(Dismissed);
         }
-        if let Some(signals) = self.handle.take_signals() {
+        if let Some(signals) = self.registry.queue().take_signals() {
             if signals.has(Signal::Suspect) {
                 self.spoil_unfinished_writes();
                 // What is held may have been sent again on the new controller.
@@ -356,8 +355,7 @@ impl<T: Transport> QueuePair<T> {
     fn give_up(&mut self, context: &mut Context<'_>) {
         self.hold.end();
         self.collect(context);
-        let handle = self.handle.clone();
-        registry::tell(move |registry| registry.dismiss(&handle, "the volume's array is down"));
+        self.registry.tell(|registry, queue| registry.dismiss(queue, "the volume's array is down"));
     }
 
     /// Whether the volume's array is known to be down.

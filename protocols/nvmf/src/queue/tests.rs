@@ -76,10 +76,11 @@ fn discovery_and_data_pointers_follow_the_transport() {
         let ram = RamBlocks::default();
         ram.add("vol0", 1 << 20, 512);
         let blocks: Rc<dyn Blocks> = Rc::new(ram);
-        crate::install(&blocks);
-        crate::set_access(crate::Access::Anyone).await;
+        let target = crate::Target::new(Default::default());
+        target.install(&blocks);
+        target.set_access(crate::Access::Anyone).await;
         let path = Path { peer: ([127, 0, 0, 1], 1).into(), host: "127.0.0.1".into(), port: 1 };
-        let resources = Rc::new(Resources::new(blocks));
+        let resources = target.resources();
         let queue = &mut QueuePair::new(resources, Memory::default(), path, Waker::noop().clone());
         let with =
             |identifier, command| Command { data: DataPointer::sgl(identifier, 1024), ..command };

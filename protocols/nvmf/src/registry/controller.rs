@@ -11,7 +11,7 @@ use uuid::Uuid;
 #[derive(Debug)]
 pub struct Controller {
     pub id: u16,
-    pub host: Host,
+    pub host: HostIdentity,
     pub peer: SocketAddr,
     pub subsystem_nqn: String,
     /// `None` for a discovery controller.
@@ -25,7 +25,7 @@ pub struct Controller {
 
 /// Who a host says that it is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Host {
+pub struct HostIdentity {
     pub nqn: String,
     pub id: Uuid,
 }

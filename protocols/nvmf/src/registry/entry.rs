@@ -7,10 +7,11 @@ use std::sync::Arc;
 use remora_block::VolumeId;
 use remora_loop::sync::{Event, Listener};
 use remora_target::fence::{Fences, HostPath};
-use remora_target::{Nexus, Protocol};
+use remora_target::{HostEvents, Nexus, Protocol};
 use uuid::Uuid;
 
-use super::{Controller, QueueHandle, Signal};
+use super::controller::Controller;
+use super::handle::{QueueHandle, Signal};
 
 /// A new controller does not wait for one with a longer keep-alive time-out than this, since its
 /// own commands would time out. TCP's time-out ends those instead.
@@ -31,10 +32,10 @@ impl ControllerEntry {
         Some((volume.as_ref()?.id, host.id, *id))
     }
 
-    pub fn nexus(&self) -> Nexus {
+    pub fn nexus(&self, events: HostEvents) -> Nexus {
         let Controller { host, peer, subsystem_nqn, volume, .. } = &*self.controller;
         let name = volume.as_ref().map_or(subsystem_nqn, |volume| &volume.name);
-        Nexus::new(Protocol::Nvme, &host.nqn, *peer, name)
+        events.nexus(Protocol::Nvme, &host.nqn, *peer, name)
     }
 
     fn signal_io_queues(&self, signal: Signal) {

@@ -33,12 +33,12 @@ pub struct QueueHandle {
     pending: AtomicU8,
     waker: Waker,
     /// The identifiers of its controller and its queue, once it has joined.
-    pub(super) place: OnceLock<(u16, u16)>,
+    pub(super) ids: OnceLock<(u16, u16)>,
 }
 
 impl QueueHandle {
     pub fn new(waker: Waker) -> Self {
-        Self { closed: false.into(), pending: 0.into(), waker, place: OnceLock::new() }
+        Self { closed: false.into(), pending: 0.into(), waker, ids: OnceLock::new() }
     }
 
     /// Whether the connection must end, and submit nothing more.

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::net::TcpStream;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -13,8 +14,9 @@ use remora_net::{Inbox, Socket};
 use remora_target::placement::Placement;
 use remora_target::stall;
 
-use crate::connection::Ending;
-use crate::{Connection, Path};
+use crate::connection::{Connection, Ending};
+use crate::resources::Resources;
+use crate::transport::Path;
 
 const INBOX_BYTES: usize = 64 << 10;
 /// Data of at least this length is worth a system call of its own, to spare a copy.
@@ -39,14 +41,19 @@ struct Pump {
     placement: Placement,
 }
 
-pub(super) async fn run(stream: TcpStream, advertise: Option<Advertise>, placement: Placement) {
+pub(super) async fn run(
+    resources: Rc<Resources>,
+    stream: TcpStream,
+    advertise: Option<Advertise>,
+    placement: Placement,
+) {
     let Ok((socket, path)) = prepare(stream, advertise) else { return };
     let peer = path.peer;
     let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
     let mut pump = Pump {
         socket,
         inbox: Inbox::new(INBOX_BYTES),
-        connection: Connection::new(path, waker),
+        connection: Connection::open(resources, path, waker),
         next_second: next_second(),
         placement,
     };
