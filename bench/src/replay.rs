@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use crossbeam_channel::Sender;
-use remora_cache::{Config, Layout, Policy, Replay};
+use remora_cache::{Layout, PolicyKind, Replay, Settings};
 use remora_traces::{Direction, Format, Request, Trace};
 use serde::Serialize;
 
@@ -31,7 +31,7 @@ pub struct Arguments {
     cache: List<Size>,
     /// The policies to try
     #[arg(long, value_name = "NAME,...", default_value = "sarc", long_help = policies_help())]
-    policy: List<Policy>,
+    policy: List<PolicyKind>,
     /// The numbers of shards to try
     #[arg(long, value_name = "N,...", default_value = "1")]
     shards: List<u16>,
@@ -44,13 +44,14 @@ pub struct Arguments {
 }
 
 fn policies_help() -> String {
-    format!("The policies to try: {}", Policy::ALL.map(Policy::name).join(", "))
+    let names: Vec<_> = PolicyKind::ALL.iter().map(|policy| policy.name()).collect();
+    format!("The policies to try: {}", names.join(", "))
 }
 
 /// One cache's result.
 #[derive(Debug, Serialize)]
 struct Outcome {
-    policy: Policy,
+    policy: PolicyKind,
     cache_bytes: u64,
     shards: u32,
     reads: u64,
@@ -110,7 +111,7 @@ impl Arguments {
     }
 
     /// Every combination, with those of one curve together.
-    fn caches(&self) -> Result<Vec<(Config, Layout)>> {
+    fn caches(&self) -> Result<Vec<(Settings, Layout)>> {
         let mut sizes = self.cache.0.clone();
         sizes.sort();
         let mut caches = Vec::new();
@@ -126,7 +127,7 @@ impl Arguments {
                         stripe_tracks: self.stripe_tracks,
                         ..Layout::default()
                     };
-                    caches.push((Config::new(size.0, policy), layout));
+                    caches.push((Settings::new(size.0, policy), layout));
                 }
             }
         }
@@ -134,7 +135,7 @@ impl Arguments {
     }
 
     /// This thread reads the trace, and the others share the caches.
-    fn replay(&self, caches: &[(Config, Layout)]) -> Result<(Totals, Vec<Outcome>)> {
+    fn replay(&self, caches: &[(Settings, Layout)]) -> Result<(Totals, Vec<Outcome>)> {
         let trace = Trace::open(&self.trace, self.format)?;
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         std::thread::scope(|scope| {
@@ -196,11 +197,11 @@ fn feed(mut trace: Trace, senders: Vec<Sender<Arc<[Request]>>>) -> Result<Totals
 }
 
 fn run_caches(
-    caches: &[(Config, Layout)],
+    caches: &[(Settings, Layout)],
     batches: impl Iterator<Item = Arc<[Request]>>,
 ) -> Vec<Outcome> {
     let mut replays: Vec<_> =
-        caches.iter().map(|&(config, layout)| Replay::new(config, layout)).collect();
+        caches.iter().map(|&(settings, layout)| Replay::with_settings(settings, layout)).collect();
     for batch in batches {
         for replay in &mut replays {
             for &Request { device, direction, range } in batch.iter() {
@@ -211,11 +212,11 @@ fn run_caches(
             }
         }
     }
-    let outcome = |(replay, (config, _)): (&Replay, &(Config, Layout))| {
+    let outcome = |(replay, (settings, _)): (&Replay, &(Settings, Layout))| {
         let statistics = replay.statistics();
         Outcome {
-            policy: config.policy,
-            cache_bytes: config.size_bytes,
+            policy: settings.policy,
+            cache_bytes: settings.size_bytes,
             shards: statistics.shards,
             reads: statistics.read_hits + statistics.read_misses,
             read_misses: statistics.read_misses,

@@ -12,7 +12,7 @@ use remora_block::{
     Allocation, BlockError, Blocks, ByteRange, Export, Operation, Request, Retention, Store,
     Volume, VolumeId,
 };
-use remora_cache::{Cache, Config, Policy};
+use remora_cache::{Cache, PolicyKind, Settings};
 use remora_loop::{LocalFuture, Simulation};
 use remora_pages::{PAGE_BYTES, PAGE_SIZE, PageMut, Pages, page};
 
@@ -54,7 +54,7 @@ fn refuse<T: 'static>() -> LocalFuture<Result<T, BlockError>> {
 }
 
 /// Starts a cache, and fills it with a volume of its own size.
-async fn fill(config: Config) -> Arc<Volume> {
+async fn fill(config: Settings) -> Arc<Volume> {
     let volume = Arc::new(Volume {
         id: VolumeId::unique(),
         name: "hot".into(),
@@ -64,7 +64,7 @@ async fn fill(config: Config) -> Arc<Volume> {
         extent_bytes: 4 << 20,
         size_bytes: config.size_bytes.into(),
     });
-    let cache = Cache::start(config).await;
+    let cache = Cache::start_with(config).await;
     cache.attach(Export { volume: volume.clone(), store: Arc::new(Source) }).await;
     let (mut queue, operation) = (cache.open_queue(), Operation::Read(Retention::Normal));
     for range in ByteRange::new(0, config.size_bytes).split(1 << 20) {
@@ -101,9 +101,10 @@ async fn time_hits(volume: Arc<Volume>, copy: bool) -> f64 {
 }
 
 /// Reads `SIZE` or `SIZE:POLICY`.
-fn parse(argument: &str) -> Result<Config, Box<dyn std::error::Error>> {
-    let (mebibytes, policy) = argument.split_once(':').unwrap_or((argument, Policy::Sarc.name()));
-    Ok(Config::new(
+fn parse(argument: &str) -> Result<Settings, Box<dyn std::error::Error>> {
+    let (mebibytes, policy) =
+        argument.split_once(':').unwrap_or((argument, PolicyKind::Sarc.name()));
+    Ok(Settings::new(
         u64::from(mebibytes.parse::<std::num::NonZeroU32>()?.get()) << 20,
         policy.parse()?,
     ))

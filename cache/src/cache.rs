@@ -13,8 +13,9 @@ use remora_block::{
 use remora_loop::sync::Listener;
 use remora_loop::{self as reactor, LocalFuture, PerReactor, Poller, ReactorId, ring};
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::latency::VolumeStatistics;
+use crate::released::Config;
 use crate::routing::{Queue, Router, Scope};
 use crate::statistics::{Statistics, Workload};
 use crate::utility::aggregator::Aggregator;
@@ -33,11 +34,16 @@ pub struct Cache {
 }
 
 impl Cache {
+    /// As [`Cache::start_with`].
+    pub async fn start(config: Config) -> Self {
+        Self::start_with(config.into()).await
+    }
+
     /// Starts a shard on every reactor. They last until the reactors stop.
     ///
     /// # Panics
     /// If these reactors have a cache already.
-    pub async fn start(config: Config) -> Self {
+    pub async fn start_with(settings: Settings) -> Self {
         let reactors = reactor::count();
         let aggregator = Arc::new(Aggregator::new(reactors));
         let endpoints = ring::mesh(reactors, (2048 / reactors).clamp(32, 256));
@@ -46,7 +52,7 @@ impl Cache {
             let aggregator = aggregator.clone();
             reactor::call(ReactorId(number), move || {
                 assert!(reactor::try_local::<Self>().is_none(), "the cache has already started");
-                let router = Router::new(config, aggregator, endpoint);
+                let router = Router::new(settings, aggregator, endpoint);
                 routers.set(router.clone());
                 let cache = Rc::new(Self { router, routers });
                 reactor::add_poller(&cache);

@@ -8,19 +8,20 @@ use serde::{Deserialize, Serialize};
 
 /// How a cache is built.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Config {
+#[non_exhaustive]
+pub struct Settings {
     /// The bytes of data that it holds, over all shards.
     pub size_bytes: u64,
     /// What it fetches and what it keeps.
-    pub policy: Policy,
+    pub policy: PolicyKind,
     /// Keeps a stream's unread tracks together at the top of their list. Turn it off only to
     /// watch the prefetch anomaly.
     pub anomaly_fix: bool,
 }
 
-impl Config {
+impl Settings {
     /// A cache of `size_bytes` under `policy`.
-    pub const fn new(size_bytes: u64, policy: Policy) -> Self {
+    pub const fn new(size_bytes: u64, policy: PolicyKind) -> Self {
         Self { size_bytes, policy, anomaly_fix: true }
     }
 
@@ -41,10 +42,11 @@ impl Config {
     }
 }
 
-/// What a cache fetches and what it keeps.
+/// What a cache fetches and what it keeps. A new policy gets its name here.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Policy {
+#[non_exhaustive]
+pub enum PolicyKind {
     /// SARC with adaptive staging, and read-ahead that backs off where it is not used.
     #[default]
     Sarc,
@@ -68,9 +70,9 @@ pub enum Policy {
     GrayBox,
 }
 
-impl Policy {
+impl PolicyKind {
     /// Every policy, the default first.
-    pub const ALL: [Self; 10] = [
+    pub const ALL: &[Self] = &[
         Self::Sarc,
         Self::SarcPublished,
         Self::SarcRamp,
@@ -100,23 +102,39 @@ impl Policy {
     }
 }
 
-impl fmt::Display for Policy {
+impl fmt::Display for PolicyKind {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(self.name())
     }
 }
 
-/// A name that no [`Policy`] has.
+/// A name that no policy has.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("there is no policy {0:?}; choose from {names}", names = Policy::ALL.map(Policy::name).join(", "))]
-pub struct UnknownPolicy(String);
+#[error("there is no policy {name:?}; choose from {}", choices.join(", "))]
+pub struct UnknownPolicy {
+    name: String,
+    choices: Vec<&'static str>,
+}
 
-impl FromStr for Policy {
+impl UnknownPolicy {
+    /// The one of `policies` that has this name.
+    pub(crate) fn find<P: Copy>(
+        name: &str,
+        policies: &[P],
+        name_of: fn(P) -> &'static str,
+    ) -> Result<P, Self> {
+        let policies = policies.iter().copied();
+        let found = policies.clone().find(|&policy| name_of(policy) == name);
+        found
+            .ok_or_else(|| Self { name: name.to_owned(), choices: policies.map(name_of).collect() })
+    }
+}
+
+impl FromStr for PolicyKind {
     type Err = UnknownPolicy;
 
     fn from_str(name: &str) -> Result<Self, UnknownPolicy> {
-        let found = Self::ALL.into_iter().find(|policy| policy.name() == name);
-        found.ok_or_else(|| UnknownPolicy(name.to_owned()))
+        UnknownPolicy::find(name, Self::ALL, Self::name)
     }
 }
 
@@ -129,12 +147,12 @@ mod tests {
 
     #[test]
     fn a_policy_has_one_name_everywhere() {
-        for policy in Policy::ALL {
+        for &policy in PolicyKind::ALL {
             assert_eq!(policy.to_string().parse(), Ok(policy));
-            let read: Result<_, Error> = Policy::deserialize(policy.name().into_deserializer());
+            let read: Result<_, Error> = PolicyKind::deserialize(policy.name().into_deserializer());
             assert_eq!(read, Ok(policy));
         }
-        let error = "arc".parse::<Policy>().unwrap_err().to_string();
+        let error = "arc".parse::<PolicyKind>().unwrap_err().to_string();
         assert!(error.contains("\"arc\"") && error.contains("lru-top"), "{error}");
     }
 }

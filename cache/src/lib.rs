@@ -26,6 +26,7 @@ mod hints;
 mod latency;
 mod per_volume;
 mod policy;
+mod released;
 mod replay;
 mod routing;
 mod shard;
@@ -37,7 +38,8 @@ mod utility;
 use std::sync::atomic;
 
 pub use cache::Cache;
-pub use config::{Config, Policy, UnknownPolicy};
+pub use config::{PolicyKind, Settings, UnknownPolicy};
 pub use latency::{Histogram, VolumeStatistics};
+pub use released::{Config, Policy};
 pub use replay::{Layout, Replay};
 pub use statistics::{Guesses, Staging, Statistics, Stream, Workload};

@@ -8,10 +8,11 @@ use remora_loop::ReactorId;
 use remora_pages::PAGE_BYTES;
 use uuid::Uuid;
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::contents::outbox::Action;
 use crate::contents::read::Read;
 use crate::directory::track::{TRACK_PAGES, VolumeIndex};
+use crate::released::Config;
 use crate::shard::Shard;
 use crate::statistics::{Statistics, Workload};
 use crate::utility::aggregator::Aggregator;
@@ -60,10 +61,15 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// An empty cache. A count of zero in `layout` is taken for one.
+    /// As [`Replay::with_settings`].
     pub fn new(config: Config, layout: Layout) -> Self {
+        Self::with_settings(config.into(), layout)
+    }
+
+    /// An empty cache. A count of zero in `layout` is taken for one.
+    pub fn with_settings(settings: Settings, layout: Layout) -> Self {
         let aggregator = Arc::new(Aggregator::new(layout.shards.max(1)));
-        let shard = |id| Shard::new(config, ReactorId(id), aggregator.clone());
+        let shard = |id| Shard::new(settings, ReactorId(id), aggregator.clone());
         let shards = (0..aggregator.shards()).map(shard).collect();
         Self { shards, layout, volumes: Vec::new(), reads: Statistics::default() }
     }

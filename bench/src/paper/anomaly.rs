@@ -1,7 +1,7 @@
 //! The prefetch anomaly: without its fix, a larger cache can give a stream more misses.
 
 use remora_block::ByteRange;
-use remora_cache::{Config, Layout, Policy, Replay};
+use remora_cache::{Layout, PolicyKind, Replay, Settings};
 use serde::Serialize;
 
 use crate::units::KIB;
@@ -29,8 +29,9 @@ pub fn curve() -> Vec<Point> {
 }
 
 fn misses(cache_bytes: u64, anomaly_fix: bool) -> f64 {
-    let config = Config { anomaly_fix, ..Config::new(cache_bytes, Policy::LruTop) };
-    let mut replay = Replay::new(config, Layout::default());
+    let mut settings = Settings::new(cache_bytes, PolicyKind::LruTop);
+    settings.anomaly_fix = anomaly_fix;
+    let mut replay = Replay::with_settings(settings, Layout::default());
     let track = |number: u64| ByteRange::new(number * TRACK_BYTES, TRACK_BYTES);
     let mut misses = 0;
     for step in 0..u64::from(STREAM_TRACKS) {

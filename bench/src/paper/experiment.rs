@@ -13,7 +13,7 @@ use remora_block::{
     BlockQueue, Blocks, Completion, Export, MAX_TRANSFER_BYTES, Operation, Request, Retention,
     Volume, VolumeId,
 };
-use remora_cache::{Cache, Config, Policy};
+use remora_cache::{Cache, PolicyKind, Settings};
 use remora_loop::{self as reactor, Instant, Simulation};
 use remora_pages::PAGE_BYTES;
 use serde::Serialize;
@@ -97,14 +97,19 @@ impl Sums {
 /// What one policy did.
 #[derive(Clone, Debug, Serialize)]
 pub struct Course {
-    pub policy: Policy,
+    pub policy: PolicyKind,
     /// One for each phase.
     pub phases: Vec<Sample>,
     pub timeline: Vec<Sample>,
 }
 
 /// The same arguments give the same course, and every policy gets the same requests.
-pub fn run(policy: Policy, footprint_bytes: u64, phases: Vec<Phase>, seed: u64) -> Result<Course> {
+pub fn run(
+    policy: PolicyKind,
+    footprint_bytes: u64,
+    phases: Vec<Phase>,
+    seed: u64,
+) -> Result<Course> {
     Simulation::new(1, seed).block_on(async move {
         let mut host = Host::start(policy, footprint_bytes).await;
         let mut course = Course { policy, phases: Vec::new(), timeline: Vec::new() };
@@ -166,8 +171,8 @@ struct Host {
 const VOLUME: VolumeId = VolumeId(0);
 
 impl Host {
-    async fn start(policy: Policy, bytes: u64) -> Self {
-        let cache = Cache::start(Config::new(CACHE_BYTES, policy)).await;
+    async fn start(policy: PolicyKind, bytes: u64) -> Self {
+        let cache = Cache::start_with(Settings::new(CACHE_BYTES, policy)).await;
         let stripe_bytes = DATA_DISKS * TRACK_BYTES;
         let volume = Arc::new(Volume {
             id: VOLUME,
@@ -253,7 +258,7 @@ mod tests {
     #[test]
     fn load_lengthens_queues_and_a_run_repeats_exactly() {
         let phases = [100.0, 700.0].map(|iops| Phase { iops, duration: Duration::from_secs(20) });
-        let course = || run(Policy::Lru, 200 << 30, phases.into(), 1).unwrap();
+        let course = || run(PolicyKind::Lru, 200 << 30, phases.into(), 1).unwrap();
         let [light, heavy] = course().phases[..] else { panic!("two phases") };
         assert!((light.iops - 100.0).abs() < 8.0 && (heavy.iops - 700.0).abs() < 20.0);
         // With no read-ahead and no destaging yet, a miss is one access of one or two disks.

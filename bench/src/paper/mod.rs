@@ -10,7 +10,7 @@ mod setup;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use remora_cache::Policy;
+use remora_cache::PolicyKind;
 
 use crate::report::Output;
 use crate::terminal::Progress;
@@ -25,7 +25,7 @@ const WARM_UP_PHASES: u32 = 4;
 /// The paper keeps its true rates secret. Our peak is the load that keeps the disks this busy
 /// under the harder of its two baselines, so that SARC has no say in it.
 const PEAK_UTILISATION: f64 = 0.9;
-const BASELINES: [Policy; 2] = [Policy::LruTop, Policy::LruBottom];
+const BASELINES: [PolicyKind; 2] = [PolicyKind::LruTop, PolicyKind::LruBottom];
 const FIRST_TRIAL_IOPS: f64 = 500.0;
 const TRIALS: usize = 3;
 
@@ -33,7 +33,7 @@ const TRIALS: usize = 3;
 pub struct Arguments {
     /// The policies to try; sarc-published is the paper's, and sarc is the appliance's default
     #[arg(long, value_name = "NAME,...", default_value = "sarc-published,lru-top,lru-bottom,sarc")]
-    policy: List<Policy>,
+    policy: List<PolicyKind>,
     /// The virtual time at each load; the paper has 30m
     #[arg(long, value_name = "TIME", default_value = "5m")]
     phase: Time,
@@ -96,7 +96,7 @@ impl Arguments {
 
     fn simulate(
         &self,
-        policies: &[Policy],
+        policies: &[PolicyKind],
         configuration: Configuration,
         phases: &[Phase],
     ) -> Result<Vec<Course>> {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use remora_cache::Policy;
+use remora_cache::PolicyKind;
 use serde::Serialize;
 
 use super::anomaly;
@@ -11,7 +11,8 @@ use super::setup::{Configuration, LOADS};
 use crate::report::{Page, Pen, Plot, Scale, Table};
 use crate::units::{MIB, Size, grouped, rounded};
 
-const PUBLISHED: [Policy; 3] = [Policy::SarcPublished, Policy::LruTop, Policy::LruBottom];
+const PUBLISHED: [PolicyKind; 3] =
+    [PolicyKind::SarcPublished, PolicyKind::LruTop, PolicyKind::LruBottom];
 
 #[derive(Debug, Serialize)]
 pub struct Results {

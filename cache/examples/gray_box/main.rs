@@ -2,14 +2,14 @@
 
 mod sequences;
 
-use remora_cache::Policy;
+use remora_cache::PolicyKind;
 use sequences::{Mix, REQUESTS_PER_SAMPLE, Sample, Trial};
 
-const POLICIES: [(Policy, &str); 4] = [
-    (Policy::PrefetchAlways, "#0072b2"),
-    (Policy::PrefetchOnMiss, "#d55e00"),
-    (Policy::PrefetchOnHit, "#009e73"),
-    (Policy::GrayBox, "#cc79a7"),
+const POLICIES: [(PolicyKind, &str); 4] = [
+    (PolicyKind::PrefetchAlways, "#0072b2"),
+    (PolicyKind::PrefetchOnMiss, "#d55e00"),
+    (PolicyKind::PrefetchOnHit, "#009e73"),
+    (PolicyKind::GrayBox, "#cc79a7"),
 ];
 const WIDTH: usize = 250;
 const HEIGHT: usize = 160;
@@ -73,7 +73,7 @@ fn main() {
         for (policy, colour, samples) in trials {
             size.line(colour, "none", &samples, |sample| sample.lines as f64);
             hits.line(colour, "none", &samples, |sample| rate(sample.hits));
-            if policy != Policy::GrayBox {
+            if policy != PolicyKind::GrayBox {
                 hits.line("black", "2 6", &samples, |sample| rate(sample.theoretical_hits));
             }
         }

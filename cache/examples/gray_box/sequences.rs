@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use remora_block::ByteRange;
-use remora_cache::{Config, Layout, Policy, Replay};
+use remora_cache::{Layout, PolicyKind, Replay, Settings};
 
 const SEQUENCES: usize = 100;
 const SEQUENTIALITY: f64 = 0.8;
@@ -45,18 +45,18 @@ struct Sequence {
 
 pub struct Trial {
     mix: Mix,
-    policy: Policy,
+    policy: PolicyKind,
     cache: Replay,
     random: Rng,
     sequences: Vec<Sequence>,
 }
 
 impl Trial {
-    pub fn new(mix: Mix, policy: Policy) -> Self {
+    pub fn new(mix: Mix, policy: PolicyKind) -> Self {
         let mut random = Rng::with_seed(1);
         let start = |_| Sequence { block: random.u64(..1 << 40), step: 0 };
         let sequences = (0..SEQUENCES).map(start).collect();
-        let cache = Replay::new(Config::new(16 << 20, policy), Layout::default());
+        let cache = Replay::with_settings(Settings::new(16 << 20, policy), Layout::default());
         Self { mix, policy, cache, random, sequences }
     }
 
@@ -102,8 +102,8 @@ impl Trial {
             false => Sequence { block: self.random.u64(..1 << 40), step: 0 },
         };
         match self.policy {
-            Policy::PrefetchAlways => step >= 1,
-            Policy::PrefetchOnMiss => step % 2 == 1,
+            PolicyKind::PrefetchAlways => step >= 1,
+            PolicyKind::PrefetchOnMiss => step % 2 == 1,
             _ => step >= 2,
         }
     }

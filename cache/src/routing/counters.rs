@@ -62,3 +62,52 @@ impl Counters {
         (statistics.read_hits, statistics.read_misses) = (self.read_hits, self.read_misses);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use remora_block::{Retention, VolumeCounters};
+
+    use super::*;
+    use crate::routing::example::request;
+
+    const VOLUME: VolumeIndex = VolumeIndex(0);
+
+    fn after_one_of_each() -> Counters {
+        let mut counters = Counters::default();
+        counters.attach(VOLUME);
+        for (operation, missed) in [
+            (Operation::Read(Retention::Normal), false),
+            (Operation::Read(Retention::Low), true),
+            (Operation::Write(Retention::Normal), false),
+            (Operation::CompareAndWrite, false),
+            (Operation::Zero, false),
+        ] {
+            counters.succeeded(VOLUME, &request(operation, 0..1), missed, Duration::from_micros(5));
+        }
+        counters.medium_error(VOLUME);
+        counters
+    }
+
+    #[test]
+    fn only_requests_that_carry_data_are_counted() {
+        let statistics = after_one_of_each().volume(VOLUME);
+        let expected = VolumeCounters {
+            reads: 2,
+            writes: 2,
+            bytes_read: 8192,
+            bytes_written: 8192,
+            medium_errors: 1,
+        };
+        assert_eq!((statistics.counters, statistics.read_misses), (expected, 1));
+        assert_eq!(statistics.read_latency.sum(), Duration::from_micros(10));
+    }
+
+    #[test]
+    fn a_reused_index_starts_from_zero_and_the_totals_go_on() {
+        let (mut counters, mut totals) = (after_one_of_each(), Statistics::default());
+        counters.attach(VOLUME);
+        assert_eq!(counters.volume(VOLUME).counters, VolumeCounters::default());
+        counters.report(&mut totals);
+        assert_eq!((totals.read_hits, totals.read_misses), (1, 1));
+    }
+}

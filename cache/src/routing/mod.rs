@@ -8,6 +8,8 @@
 mod barriers;
 mod completions;
 mod counters;
+#[cfg(test)]
+mod example;
 mod in_flight;
 mod message;
 mod origin;

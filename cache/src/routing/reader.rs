@@ -268,7 +268,7 @@ mod tests {
     use remora_loop::Simulation;
 
     use super::*;
-    use crate::config::Policy;
+    use crate::config::PolicyKind;
 
     #[derive(Default)]
     struct Log {
@@ -297,7 +297,7 @@ mod tests {
     #[test]
     fn misses_share_a_drive_read_and_are_retried_alone_if_it_fails() {
         Simulation::new(1, 0).block_on(async {
-            let (mut shard, mut log) = (Shard::example(Policy::Lru), Log::default());
+            let (mut shard, mut log) = (Shard::example(PolicyKind::Lru), Log::default());
             let mut reader = Reader::new(&mut shard, 64);
             reader.attach(VolumeIndex(0));
             for (id, pages) in [(0, 0..8), (1, 2..3)] {

@@ -150,3 +150,43 @@ impl VolumeTable {
         self.entries[index.get()].idle.clone()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_lite::future::{block_on, poll_once};
+
+    use super::*;
+    use crate::routing::example::export;
+
+    #[test]
+    fn a_volume_is_seen_only_while_it_is_listed() {
+        let (mut table, ids) = (VolumeTable::default(), [VolumeId(5), VolumeId(2)]);
+        let [first, _] = ids.map(|id| table.insert(export(id)).unwrap());
+        assert_eq!(table.insert(export(ids[0])), None);
+        table.set_available(&ids, false);
+        assert_eq!((table.find(ids[0]), table.find_listed(ids[0])), (Some(first), None));
+        assert!(table.listed().is_empty() && table.is_available(ids[0]));
+
+        let changed = table.changed().listen();
+        ids.into_iter().for_each(|id| table.set_listed(id, true));
+        assert!(block_on(poll_once(changed)).is_some());
+        assert_eq!(table.listed().iter().map(|volume| volume.id.0).collect::<Vec<_>>(), [2, 5]);
+        assert!(!table.is_available(ids[0]));
+    }
+
+    #[test]
+    fn an_index_is_reused_only_after_its_last_operation() {
+        let mut table = VolumeTable::default();
+        let index = table.insert(export(VolumeId(0))).unwrap();
+        table.begin_operation(index);
+        assert_eq!(table.close(VolumeId(0)), Some(index));
+        assert_ne!(table.insert(export(VolumeId(0))).unwrap(), index);
+
+        let mut idle = table.idle(index).listen();
+        assert!(!table.is_idle(index) && block_on(poll_once(&mut idle)).is_none());
+        table.end_operation(index);
+        assert!(block_on(poll_once(idle)).is_some());
+        table.remove(index);
+        assert_eq!(table.insert(export(VolumeId(1))), Some(index));
+    }
+}

@@ -71,3 +71,46 @@ impl Waiter {
 pub fn distance(from: u64, to: u64) -> usize {
     usize::try_from(to - from).expect("both are in one extent")
 }
+
+#[cfg(test)]
+mod tests {
+    use remora_block::{Operation, Retention};
+    use remora_pages::PageMut;
+
+    use super::*;
+
+    fn page(stamp: u8) -> Page {
+        PageMut::copy_of(&[stamp; _]).freeze()
+    }
+
+    /// It wants pages 10 to 13, has page 11, and awaits two deliveries.
+    fn waiter() -> Waiter {
+        let piece = Piece::example(7, Operation::Read(Retention::Normal), 10..14);
+        let mut waiter =
+            Waiter::new(ReactorId(3), piece, |number| (number == 11).then(|| page(11)));
+        waiter.expect_delivery();
+        waiter.expect_delivery();
+        waiter
+    }
+
+    #[test]
+    fn pages_that_come_in_any_order_are_replied_in_order() {
+        let mut waiter = waiter();
+        assert!(waiter.lacks(10) && !waiter.lacks(11));
+        waiter.set_missed();
+        assert!(!waiter.deliver(12, Ok(&[page(12), page(13)])));
+        assert!(waiter.deliver(10, Ok(&[page(10)])));
+        let (to, reply) = waiter.into_reply();
+        assert_eq!((to, reply.request_id, reply.missed), (ReactorId(3), 7, true));
+        assert_eq!(reply.pages.iter().map(|page| page[0]).collect::<Vec<_>>(), [10, 11, 12, 13]);
+    }
+
+    #[test]
+    fn one_failed_delivery_fails_the_piece_once_the_others_have_come() {
+        let mut waiter = waiter();
+        assert!(!waiter.deliver(10, Err(BlockError::Medium)));
+        assert!(waiter.deliver(12, Ok(&[page(12), page(13)])));
+        let (_, reply) = waiter.into_reply();
+        assert_eq!((reply.result, reply.pages.len()), (Err(BlockError::Medium), 0));
+    }
+}

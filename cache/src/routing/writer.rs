@@ -155,7 +155,7 @@ fn merge(shard: &mut Shard, volume: VolumeIndex, number: u64, span: Range<usize>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Policy;
+    use crate::config::PolicyKind;
 
     const VOLUME: VolumeIndex = VolumeIndex(0);
 
@@ -175,7 +175,7 @@ mod tests {
 
     #[test]
     fn writes_to_a_page_go_one_by_one_and_a_failed_one_drops_it() {
-        let (mut shard, mut writer) = (Shard::example(Policy::Sarc), Writer::default());
+        let (mut shard, mut writer) = (Shard::example(PolicyKind::Sarc), Writer::default());
         let mut started = Vec::new();
         writer.attach(VOLUME);
         for id in 0..2 {

@@ -14,7 +14,7 @@ use remora_block::{Retention, Volume};
 use remora_loop::ReactorId;
 use remora_pages::{PAGE_BYTES, Page};
 
-use crate::config::Config;
+use crate::config::Settings;
 use crate::contents::Contents;
 use crate::contents::outbox::{Action, ShardMessage};
 use crate::contents::read::{Lookup, Read};
@@ -49,9 +49,9 @@ pub struct Shard {
 
 impl Shard {
     /// Shard `id` of those that share `aggregator`.
-    pub fn new(config: Config, id: ReactorId, aggregator: Arc<Aggregator>) -> Self {
-        let (shards, policy) = (aggregator.shards(), policy::build(config));
-        let capacity_pages = config.shard_pages(shards);
+    pub fn new(settings: Settings, id: ReactorId, aggregator: Arc<Aggregator>) -> Self {
+        let (shards, policy) = (aggregator.shards(), policy::build(settings));
+        let capacity_pages = settings.shard_pages(shards);
         let balance = Balance::new(capacity_pages, policy.adaptation(), id, aggregator);
         let parts = Parts {
             contents: Contents::new(capacity_pages, Volumes::new(id, shards)),
@@ -63,9 +63,12 @@ impl Shard {
 
     /// The only shard of a cache of 1 MiB, with the example volume.
     #[cfg(test)]
-    pub fn example(policy: crate::config::Policy) -> Self {
-        let mut shard =
-            Self::new(Config::new(1 << 20, policy), ReactorId::FIRST, Arc::new(Aggregator::new(1)));
+    pub fn example(policy: crate::config::PolicyKind) -> Self {
+        let mut shard = Self::new(
+            Settings::new(1 << 20, policy),
+            ReactorId::FIRST,
+            Arc::new(Aggregator::new(1)),
+        );
         shard.attach(VolumeIndex(0), crate::contents::volumes::example_volume());
         shard
     }
@@ -232,5 +235,52 @@ impl Shard {
         while self.contents().directory().pages() > self.contents().capacity_pages() {
             eviction::evict_one(&mut self.parts, &mut self.hints, &mut *self.policy);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::PolicyKind;
+
+    const VOLUME: VolumeIndex = VolumeIndex(0);
+
+    fn hits(shard: &mut Shard, pages: Range<u64>) -> bool {
+        shard.read(&Read::example(pages)).hit
+    }
+
+    #[test]
+    fn no_policy_lets_a_shard_outgrow_its_size() {
+        for &policy in PolicyKind::ALL {
+            let (mut shard, mut random) = (Shard::example(policy), fastrand::Rng::with_seed(1));
+            for step in 0..500 {
+                hits(&mut shard, step * 4..step * 4 + 4);
+                assert!(shard.contents().directory().pages() <= 256, "{policy}");
+                let page = random.u64(10_000..20_000);
+                shard.write(VOLUME, page..page + 1, Retention::Normal);
+                assert!(shard.contents().directory().pages() <= 256, "{policy}");
+            }
+            assert!(shard.statistics().evicted_pages >= 2000, "{policy}");
+        }
+    }
+
+    #[test]
+    fn spent_tracks_leave_before_older_ones() {
+        let mut shard = Shard::example(PolicyKind::Lru);
+        shard.write(VOLUME, 0..248, Retention::Normal);
+        shard.write(VOLUME, 1000..1008, Retention::Low);
+        shard.write(VOLUME, 2000..2008, Retention::Normal);
+        assert!(hits(&mut shard, 0..8));
+        assert!(!hits(&mut shard, 1000..1008));
+    }
+
+    #[test]
+    fn a_hint_is_fetched_and_its_read_is_a_hinted_hit() {
+        let mut shard = Shard::example(PolicyKind::Sarc);
+        shard.hint(1, VOLUME, 64..72, Duration::ZERO);
+        while shard.advance_hints(u64::MAX) {}
+        assert_eq!(shard.next_action(), Some(Action::Fetch(VOLUME, 64..72)));
+        let Decision { hit, hinted, staged } = shard.read(&Read::example(64..72));
+        assert_eq!((hit, hinted, staged), (true, true, 64..72));
     }
 }

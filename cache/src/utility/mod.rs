@@ -21,6 +21,14 @@ impl Utility {
         Self { hit_curve, balance }
     }
 
+    /// That of a cache's only shard.
+    #[cfg(test)]
+    pub fn example(capacity_pages: u64, adaptation: balance::Adaptation) -> Self {
+        let (shard, aggregator) = (remora_loop::ReactorId::FIRST, aggregator::Aggregator::new(1));
+        let balance = Balance::new(capacity_pages, adaptation, shard, aggregator.into());
+        Self::new(HitCurve::new(capacity_pages), balance)
+    }
+
     pub fn hit_curve(&self) -> &HitCurve {
         &self.hit_curve
     }
@@ -79,5 +87,45 @@ impl Utility {
         }
         let from_sequential = if list == ListId::Sequential { freed } else { 0 };
         self.balance.evicted(freed, directory.list(ListId::Sequential).pages - from_sequential);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::balance::Adaptation;
+    use super::*;
+    use crate::contents::volumes::Volumes;
+    use crate::contents::{Contents, Promotion};
+
+    /// What has been learnt once a track has left `list` and is missed.
+    fn after_missing_what_left(list: ListId, adaptation: Adaptation) -> Utility {
+        let mut contents = Contents::new(256, Volumes::example(1));
+        let (mut utility, read) = (Utility::example(256, adaptation), Read::example(0..8));
+        contents.touch(&read, None, list, Promotion::Never);
+        let index = contents.directory().list(list).oldest;
+        utility.evicting(&contents.directory()[index], contents.directory());
+        contents.evict(index);
+
+        utility.count_read();
+        utility.observe(&read, Lookup::of(&read, contents.directory()), contents.directory());
+        utility
+    }
+
+    #[test]
+    fn a_larger_cache_would_have_hit_what_was_evicted_unless_it_was_spent() {
+        let hits_at_twice = |list| {
+            let utility = after_missing_what_left(list, Adaptation::Published);
+            utility.hit_curve().forecast(256).hits_at_twice
+        };
+        assert_eq!(
+            [ListId::Random, ListId::Sequential, ListId::Spent].map(hits_at_twice),
+            [1, 1, 0]
+        );
+    }
+
+    #[test]
+    fn a_ghost_of_random_shrinks_seq_only_if_damped() {
+        let adapt = |how| after_missing_what_left(ListId::Random, how).balance().adapt();
+        assert_eq!([Adaptation::Damped, Adaptation::Published].map(adapt), [-1.0, 0.0]);
     }
 }

@@ -3,14 +3,14 @@
 #[path = "../../examples/gray_box/sequences.rs"]
 mod sequences;
 
-use remora_cache::Policy;
+use remora_cache::PolicyKind;
 use sequences::{Mix, Trial};
 
 use crate::rig::{MIB, page};
 use crate::sarc::replay;
 
-const TECHNIQUES: [Policy; 3] =
-    [Policy::PrefetchAlways, Policy::PrefetchOnMiss, Policy::PrefetchOnHit];
+const TECHNIQUES: [PolicyKind; 3] =
+    [PolicyKind::PrefetchAlways, PolicyKind::PrefetchOnMiss, PolicyKind::PrefetchOnHit];
 
 #[test]
 fn the_papers_first_example_gets_its_hits() {
@@ -31,7 +31,7 @@ fn the_papers_first_example_gets_its_hits() {
 #[test]
 fn the_fifo_alone_comes_within_two_percent_of_the_theory_once_it_has_settled() {
     for mix in Mix::ALL {
-        for policy in TECHNIQUES.into_iter().chain([Policy::GrayBox]) {
+        for policy in TECHNIQUES.into_iter().chain([PolicyKind::GrayBox]) {
             let samples = Trial::new(mix, policy).run();
             let settled = &samples[samples.len() / 2..];
             let hits: u64 = settled.iter().map(|sample| sample.hits).sum();
@@ -49,7 +49,7 @@ fn the_fifo_alone_comes_within_two_percent_of_the_theory_once_it_has_settled() {
 
 #[test]
 fn the_fifo_shrinks_when_its_streams_end() {
-    let mut cache = replay(4 * MIB, Policy::PrefetchOnHit, 1);
+    let mut cache = replay(4 * MIB, PolicyKind::PrefetchOnHit, 1);
     (0..5000).for_each(|n| _ = cache.read(0, page(n % 50 * 100_000 + n / 50)));
     assert!((50..=55).contains(&cache.statistics().prefetch_cache_lines));
     (0..80_000).for_each(|n| _ = cache.read(1, page(n)));
@@ -58,7 +58,7 @@ fn the_fifo_shrinks_when_its_streams_end() {
 
 #[test]
 fn gray_box_switches_technique_by_the_share_of_random_reads() {
-    let mut cache = replay(16 * MIB, Policy::GrayBox, 1);
+    let mut cache = replay(16 * MIB, PolicyKind::GrayBox, 1);
     let mut start = 0;
     let mut phase = |length| {
         let before = cache.statistics();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use remora_block::{ByteRange, Operation};
-use remora_cache::{Cache, Policy};
+use remora_cache::{Cache, PolicyKind};
 use remora_loop as reactor;
 use remora_pages::PAGE_BYTES;
 
@@ -62,7 +62,7 @@ fn hinted_random_reads_are_three_times_as_fast() {
 
 #[test]
 fn hints_are_fetched_up_to_the_horizon_and_neighbours_together() {
-    for policy in Policy::ALL {
+    for &policy in PolicyKind::ALL {
         Rig { reactors: 1, cache_bytes: 64 * MIB, policy, ..Rig::default() }.run(
             async |cache, store| {
                 cache.hint(store.volume.id, ByteRange::new(0, 200 * MIB)).await.unwrap();
@@ -150,7 +150,7 @@ fn loop_share(rig: Rig, disclosure: Disclosure) -> f64 {
 fn a_hinted_loop_over_more_than_the_cache_mostly_hits() {
     use Disclosure::*;
     for rig in rigs() {
-        assert_eq!(loop_share(Rig { policy: Policy::Lru, ..rig }, Never), 0.0);
+        assert_eq!(loop_share(Rig { policy: PolicyKind::Lru, ..rig }, Never), 0.0);
         for disclosure in [BeforeThePassBefore, AfterEachRead, AfterThePassBefore] {
             let share = loop_share(rig, disclosure);
             println!("{} reactors, hinted {disclosure:?}: {share:.3} from memory", rig.reactors);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use remora_block::{BlockError, ByteRange, Completion, Operation, Outcome, Retention, SECTOR_SIZE};
-use remora_cache::Policy;
+use remora_cache::PolicyKind;
 use remora_loop as reactor;
 use remora_pages::{PAGE_BYTES, Page, PageMut};
 
@@ -172,7 +172,11 @@ fn run(reactors: usize, seed: u64) -> (Duration, u64) {
         reactors,
         seed,
         cache_bytes: [0, 40 * KIB, 512 * KIB, 4 * MIB][random.usize(..4)],
-        policy: if random.bool() { Policy::Sarc } else { Policy::ALL[random.usize(..10)] },
+        policy: if random.bool() {
+            PolicyKind::Sarc
+        } else {
+            PolicyKind::ALL[random.usize(..PolicyKind::ALL.len())]
+        },
         volume_bytes: random.u64(16..600) * PAGE_BYTES,
         stripe_bytes,
         extent_bytes: stripe_bytes * if stripe_bytes < 32 * KIB { 8 } else { random.u64(1..4) },

@@ -8,7 +8,7 @@ use remora_block::{
     BlockError, BlockQueue, Blocks, ByteRange, Completion, Export, Operation, Outcome, Request,
     Retention, Volume, VolumeId,
 };
-use remora_cache::{Cache, Config, Policy};
+use remora_cache::{Cache, PolicyKind, Settings};
 use remora_loop::Simulation;
 use remora_pages::{PAGE_BYTES, Page, PageMut};
 use uuid::Uuid;
@@ -25,7 +25,7 @@ pub struct Rig {
     pub reactors: usize,
     pub seed: u64,
     pub cache_bytes: u64,
-    pub policy: Policy,
+    pub policy: PolicyKind,
     pub volume_bytes: u64,
     pub stripe_bytes: u64,
     pub extent_bytes: u64,
@@ -37,7 +37,7 @@ impl Default for Rig {
             reactors: 2,
             seed: 1,
             cache_bytes: 16 * MIB,
-            policy: Policy::Sarc,
+            policy: PolicyKind::Sarc,
             volume_bytes: 1024 * MIB,
             stripe_bytes: 128 * KIB,
             extent_bytes: MIB,
@@ -49,7 +49,7 @@ impl Rig {
     /// Runs `test` on the first reactor, over a store whose operations take 100 µs.
     pub fn run<T: 'static>(self, test: impl AsyncFnOnce(Cache, TestStore) -> T + 'static) -> T {
         Simulation::new(self.reactors, self.seed).block_on(async move {
-            let cache = Cache::start(Config::new(self.cache_bytes, self.policy)).await;
+            let cache = Cache::start_with(Settings::new(self.cache_bytes, self.policy)).await;
             let store = self.attach(&cache).await;
             test(cache, store).await
         })

@@ -2,16 +2,16 @@
 
 use fastrand::Rng;
 use remora_block::{ByteRange, Operation, Retention};
-use remora_cache::{Config, Layout, Policy, Replay};
+use remora_cache::{Layout, PolicyKind, Replay, Settings};
 use remora_pages::PAGE_BYTES;
 
 use crate::rig::{Host, KIB, MIB, Rig, page, scan};
 
 const TRACK: u64 = 32 * KIB;
 
-pub fn replay(cache_bytes: u64, policy: Policy, shards: usize) -> Replay {
+pub fn replay(cache_bytes: u64, policy: PolicyKind, shards: usize) -> Replay {
     let layout = Layout { shards, extent_stripes: 4, ..Layout::default() };
-    Replay::new(Config::new(cache_bytes, policy), layout)
+    Replay::with_settings(Settings::new(cache_bytes, policy), layout)
 }
 
 fn track(number: u64) -> ByteRange {
@@ -24,7 +24,7 @@ fn hit_share(reads: u32, mut read: impl FnMut() -> bool) -> f64 {
 
 #[test]
 fn published_sarc_reads_ahead_as_the_paper_says() {
-    let mut cache = replay(16 * MIB, Policy::SarcPublished, 1);
+    let mut cache = replay(16 * MIB, PolicyKind::SarcPublished, 1);
     let mut staged_after =
         |number| (cache.read(0, track(number)), cache.statistics().staging.bytes() / TRACK);
     assert_eq!(staged_after(7), (false, 1));
@@ -35,7 +35,7 @@ fn published_sarc_reads_ahead_as_the_paper_says() {
 
 #[test]
 fn every_policy_that_reads_ahead_hands_its_streams_over() {
-    use Policy::*;
+    use PolicyKind::*;
     for policy in [Sarc, SarcPublished, SarcRamp, LruTop, LruBottom, PrefetchOnHit, GrayBox] {
         for shards in [1, 4] {
             let mut cache = replay(64 * MIB, policy, shards);
@@ -49,8 +49,10 @@ fn every_policy_that_reads_ahead_hands_its_streams_over() {
 #[test]
 fn without_the_anomaly_fix_streams_lose_what_they_need_next() {
     let misses = |anomaly_fix| {
-        let config = Config { anomaly_fix, ..Config::new(16 * MIB, Policy::LruTop) };
-        let (mut cache, mut random) = (Replay::new(config, Layout::default()), Rng::with_seed(1));
+        let mut settings = Settings::new(16 * MIB, PolicyKind::LruTop);
+        settings.anomaly_fix = anomaly_fix;
+        let (mut cache, mut random) =
+            (Replay::with_settings(settings, Layout::default()), Rng::with_seed(1));
         let missed = (0..2000).filter(|&number| {
             (0..24).for_each(|_| _ = cache.read(1, track(random.u64(..1 << 30))));
             !cache.read(0, track(number))
@@ -85,7 +87,7 @@ fn uniform_random_reads_stage_little_more_than_they_miss() {
 
 #[test]
 fn each_region_is_staged_as_widely_as_pays_there() {
-    let (mut cache, mut random) = (replay(16 * MIB, Policy::Sarc, 1), Rng::with_seed(3));
+    let (mut cache, mut random) = (replay(16 * MIB, PolicyKind::Sarc, 1), Rng::with_seed(3));
     // Each region's tracks are visited at page 2, and then at these.
     let habits: [&[u64]; 3] = [&[], &[7], &[7, 0]];
     let mut last = [0; 3];
@@ -113,8 +115,8 @@ fn read_ahead_backs_off_where_runs_are_short() {
         }
         cache.statistics().staging.bytes() as f64 / (4000 * TRACK) as f64
     };
-    assert!(staged(Policy::SarcPublished) > 10.0);
-    assert!(staged(Policy::Sarc) < 1.6, "{}", staged(Policy::Sarc));
+    assert!(staged(PolicyKind::SarcPublished) > 10.0);
+    assert!(staged(PolicyKind::Sarc) < 1.6, "{}", staged(PolicyKind::Sarc));
 }
 
 #[test]
@@ -133,14 +135,14 @@ fn a_scan_does_not_push_out_a_dense_hot_set() {
                 cache.read(0, page(random.u64(..42 * 256)))
             })
         };
-        assert!(kept(Policy::Sarc) >= 0.95, "{shards} shards: {}", kept(Policy::Sarc));
-        assert!(kept(Policy::LruTop) < 0.5);
+        assert!(kept(PolicyKind::Sarc) >= 0.95, "{shards} shards: {}", kept(PolicyKind::Sarc));
+        assert!(kept(PolicyKind::LruTop) < 0.5);
     }
 }
 
 #[test]
 fn a_hot_set_wins_its_room_from_a_scan_that_came_first() {
-    let (mut cache, mut random) = (replay(16 * MIB, Policy::Sarc, 2), Rng::with_seed(6));
+    let (mut cache, mut random) = (replay(16 * MIB, PolicyKind::Sarc, 2), Rng::with_seed(6));
     let mut scan = scan(0, 1 << 40, 128 * KIB);
     scan.by_ref().take(1000).for_each(|range| _ = cache.read(1, range));
     let mut both = || {
@@ -155,7 +157,7 @@ fn a_hot_set_wins_its_room_from_a_scan_that_came_first() {
 #[test]
 fn a_file_that_is_read_over_and_over_displaces_stale_data() {
     for (cache_mib, shards) in [(16, 1), (512, 2)] {
-        let mut cache = replay(cache_mib * MIB, Policy::Sarc, shards);
+        let mut cache = replay(cache_mib * MIB, PolicyKind::Sarc, shards);
         scan(0, 2 * cache_mib * MIB, MIB).for_each(|range| cache.write(0, range));
         let mut pass = || {
             let before = cache.statistics().staging.bytes();
@@ -170,7 +172,8 @@ fn a_file_that_is_read_over_and_over_displaces_stale_data() {
 #[test]
 fn seq_grows_when_many_streams_need_it() {
     for shards in [1, 4] {
-        let (mut cache, mut random) = (replay(64 * MIB, Policy::Sarc, shards), Rng::with_seed(7));
+        let (mut cache, mut random) =
+            (replay(64 * MIB, PolicyKind::Sarc, shards), Rng::with_seed(7));
         hit_share(60_000, || cache.read(0, page(random.u64(..1 << 18))));
         let mut step = 0;
         let mut both = || {
@@ -207,7 +210,8 @@ fn pages_that_a_host_will_not_read_again_go_first() {
 fn the_forecast_is_what_half_and_twice_the_cache_hit() {
     for skew in [1, 3] {
         let run = |cache_bytes| {
-            let (mut cache, mut random) = (replay(cache_bytes, Policy::Sarc, 2), Rng::with_seed(9));
+            let (mut cache, mut random) =
+                (replay(cache_bytes, PolicyKind::Sarc, 2), Rng::with_seed(9));
             #[allow(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "in range")]
             let mut read = || cache.read(0, page((random.f64().powi(skew) * 12_000.0) as u64 * 67));
             hit_share(60_000, &mut read);
@@ -227,7 +231,7 @@ fn the_forecast_is_what_half_and_twice_the_cache_hit() {
 fn metadata_is_under_three_percent() {
     const PAGE_HEADER_BYTES: u64 = 12;
     for cache_bytes in [MIB, 17 * MIB, 256 * MIB, 8192 * MIB] {
-        let mut cache = replay(cache_bytes, Policy::Sarc, 2);
+        let mut cache = replay(cache_bytes, PolicyKind::Sarc, 2);
         // A page to a track is the worst case.
         (0..(2 * cache_bytes / PAGE_BYTES).min(200_000))
             .for_each(|n| _ = cache.read(0, page(n * 67)));
@@ -239,7 +243,7 @@ fn metadata_is_under_three_percent() {
 
 #[test]
 fn a_wild_line_in_a_trace_is_harmless() {
-    for policy in Policy::ALL {
+    for &policy in PolicyKind::ALL {
         let mut cache = replay(MIB, policy, 3);
         for (offset, length) in
             [(u64::MAX, 1), (1 << 59, 0), ((1 << 60) - 1, u64::MAX), (1, 1), (7, 50 * MIB)]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use remora_block::ByteRange;
-use remora_cache::{Config, Policy, Stream};
+use remora_cache::{PolicyKind, Settings, Stream};
 use remora_loop as reactor;
 use remora_pages::PAGE_BYTES;
 
@@ -39,7 +39,7 @@ fn one_long_stream_misses_only_at_its_start() {
 
 #[test]
 fn reads_that_no_host_waits_for_stay_within_the_page_budget() {
-    for policy in Policy::ALL {
+    for &policy in PolicyKind::ALL {
         let rig = Rig { policy, cache_bytes: 4 * MIB, ..Rig::default() };
         rig.run(async move |cache, store| {
             store.state().delays.0 = Duration::from_millis(10);
@@ -48,7 +48,7 @@ fn reads_that_no_host_waits_for_stay_within_the_page_budget() {
             let reads =
                 streams.map(|(start, step)| ByteRange::new(start + step * 32 * KIB, 32 * KIB));
             Host::new(&store).read_all(64, reads).await;
-            let budget = Config::new(rig.cache_bytes, policy).page_budget(rig.reactors) as u64;
+            let budget = Settings::new(rig.cache_bytes, policy).page_budget(rig.reactors) as u64;
             let allowed = budget - rig.cache_bytes / PAGE_BYTES + 64 * 8;
             assert!((64 * 8..=allowed).contains(&store.state().most_pages_reading), "{policy}");
         });
@@ -57,7 +57,7 @@ fn reads_that_no_host_waits_for_stay_within_the_page_budget() {
 
 #[test]
 fn the_workload_report_finds_the_streams_under_every_policy() {
-    for (policy, reactors) in Policy::ALL.into_iter().flat_map(|policy| [(policy, 1), (policy, 3)])
+    for (policy, reactors) in PolicyKind::ALL.iter().flat_map(|&policy| [(policy, 1), (policy, 3)])
     {
         Rig { policy, reactors, cache_bytes: 64 * MIB, ..Rig::default() }.run(
             async move |cache, store| {
@@ -83,7 +83,7 @@ fn the_workload_report_finds_the_streams_under_every_policy() {
                 assert!((0.47..0.53).contains(&workload.sequential_share()), "{case}");
                 assert_eq!(
                     workload.staging.read_ahead.used_pages > 0,
-                    policy != Policy::Lru,
+                    policy != PolicyKind::Lru,
                     "{case}"
                 );
 

@@ -25,7 +25,7 @@ use super::origin::{Origin, is_valid};
 use super::reader::{ReadIo, Reader};
 use super::volume_table::VolumeTable;
 use super::writer::{Change, WriteIo, Writer};
-use crate::config::Config;
+use crate::config::Settings;
 use crate::contents::outbox::ShardMessage;
 use crate::contents::read::Read;
 use crate::directory::track::VolumeIndex;
@@ -57,13 +57,13 @@ struct Io {
 
 impl Router {
     pub fn new(
-        config: Config,
+        settings: Settings,
         aggregator: Arc<Aggregator>,
         endpoint: Endpoint<Message>,
     ) -> Rc<RefCell<Self>> {
         let (id, reactors) = (reactor::id(), reactor::count());
-        let mut shard = Shard::new(config, id, aggregator);
-        let reader = Reader::new(&mut shard, config.background_pages(reactors));
+        let mut shard = Shard::new(settings, id, aggregator);
+        let reader = Reader::new(&mut shard, settings.background_pages(reactors));
         Rc::new_cyclic(|router| {
             let (volumes, origin, writer, inbox) = Default::default();
             let io = Io { router: router.clone(), id, endpoint, volumes, origin };
@@ -387,3 +387,6 @@ impl WriteIo for Io {
         self.spawn(change.volume, current, |router, current| router.compare(change, current));
     }
 }
+
+#[cfg(test)]
+mod tests;
