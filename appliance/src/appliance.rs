@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use remora_drives::SystemOpener;
-use remora_loop::{self as reactor, Handle, Idle, ReactorId, Runtime, Stopped};
+use remora_loop::{Handle, Idle, PerReactor, ReactorId, Runtime, Stopped};
 use remora_raid::Options;
 
 use crate::config::{self, Config};
-use crate::control::requests::Accepted;
 use crate::error::{Result, failed_to};
 use crate::events::Events;
 use crate::node::{self, Node, Ports};
+use crate::requests::Accepted;
 use crate::status::Status;
 
 /// A running appliance, without its control socket. Dropping it stops it cleanly.
@@ -25,6 +25,8 @@ pub struct Appliance {
 #[derive(Clone)]
 pub(crate) struct Remote {
     reactors: Handle,
+    /// Only the first reactor has one.
+    node: PerReactor<Node>,
     /// The configuration that it started with. A reload holds the lock, so that an older reading
     /// of the file never overtakes a newer one.
     started: Arc<Mutex<Arc<Config>>>,
@@ -79,10 +81,14 @@ impl Appliance {
         };
         let runtime = Runtime::start(&config.cores(), idle).map_err(failed_to("start reactors"))?;
         let started = Arc::new(Mutex::new(config.clone()));
-        let remote =
-            Remote { reactors: runtime.handle().clone(), started, is_stopping: Arc::default() };
+        let (reactors, handle) = (runtime.handle().clone(), PerReactor::default());
+        let remote = Remote { reactors, node: handle, started, is_stopping: Arc::default() };
         let appliance = Self { remote, runtime: Some(runtime) };
-        let start = move || Node::start(config, ports, reserved_bytes, options);
+        let start = move || async move {
+            let node = Node::start(config, reserved_bytes, options).await?;
+            handle.set(node.clone());
+            node.open(ports).await
+        };
         appliance.reactors().block_on(ReactorId::FIRST, start)??;
         Ok(appliance)
     }
@@ -105,8 +111,9 @@ impl Appliance {
 impl Drop for Appliance {
     fn drop(&mut self) {
         self.remote.is_stopping.store(true, Ordering::SeqCst);
-        let _ = self.reactors().block_on(ReactorId::FIRST, || async {
-            if let Some(node) = reactor::try_local::<Node>() {
+        let node = self.remote.node;
+        let _ = self.reactors().block_on(ReactorId::FIRST, move || async move {
+            if let Some(node) = node.get() {
                 node.stop().await;
             }
         });
@@ -128,7 +135,8 @@ impl Remote {
         &self,
         work: impl AsyncFnOnce(Rc<Node>) -> T + Send + 'static,
     ) -> Result<T> {
-        let node = || reactor::try_local().expect("the node has started");
+        let handle = self.node;
+        let node = move || handle.get().expect("the node has started");
         self.check_running()?;
         let outcome = self.reactors.block_on(ReactorId::FIRST, move || work(node()))?;
         // A node that is being taken apart has no volumes, so nothing that it has said is true.
@@ -144,7 +152,7 @@ impl Remote {
         let started = self.started.lock().unwrap_or_else(PoisonError::into_inner);
         let attempt = || {
             let mut config = Config::load(&started.path)?;
-            config.check_reload(&started)?;
+            config::check_reload(&mut config, &started)?;
             let program = config.notify_program();
             let accepted =
                 self.on_node(async |node| node.reconfigure(Arc::new(config)).await)??;
@@ -153,6 +161,6 @@ impl Remote {
         };
         attempt()
             .inspect(|_| tracing::info!(event = "reloaded", "reloaded the configuration"))
-            .inspect_err(|error: &crate::Error| tracing::error!(%error, "did not reload"))
+            .inspect_err(|error: &crate::error::Error| tracing::error!(%error, "did not reload"))
     }
 }

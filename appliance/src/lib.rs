@@ -27,7 +27,7 @@ mod name;
 mod node;
 mod ports;
 mod preflight;
-mod size;
+mod requests;
 pub mod status;
 mod survey;
 
@@ -36,4 +36,4 @@ pub use cli::run;
 pub use config::{Config, load_yaml};
 pub use error::{Code, Error};
 pub use node::blocks;
-pub use size::{BadSize, Size};
+pub use remora_drives::{BadSize, Size};

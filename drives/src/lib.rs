@@ -36,6 +36,7 @@ mod patience;
 mod pci;
 mod queue;
 pub mod sim;
+mod size;
 #[cfg(feature = "spdk")]
 mod spdk;
 mod system;
@@ -49,4 +50,5 @@ pub use health::Health;
 pub use nvme::wait_until_closed;
 pub use opener::Opener;
 pub use queue::{Durability, Io, LATENCY_BOUNDS, Queue, QueueCounters};
+pub use size::{BadSize, Size};
 pub use system::SystemOpener;

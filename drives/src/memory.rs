@@ -17,6 +17,7 @@ use crate::drive::{Drive, DriveInfo};
 use crate::error::{OpenError, Problem};
 use crate::mapping::Mapping;
 use crate::queue::{Channel, Command, Depth, Queue, Ticket};
+use crate::size::in_drive_name;
 
 /// The most pages of a batch whose first bytes are asked for at once.
 const PREFETCHED: usize = 256;
@@ -31,7 +32,7 @@ impl Memory {
     /// `description` is a size, and perhaps `#` and anything.
     pub fn new(description: &str) -> Result<Self, Problem> {
         let size = description.split('#').next().unwrap_or_default();
-        let bytes = parse_size(size).filter(|&bytes| bytes >= PAGE_SIZE).ok_or_else(|| {
+        let bytes = in_drive_name(size).filter(|&bytes| bytes >= PAGE_SIZE).ok_or_else(|| {
             Problem::Unusable(format!("`{size}` is not a size of 4KiB or more, such as 1GiB"))
         })?;
         let mapping = Mapping::anonymous(bytes).map_err(Problem::failed_to("get its memory"))?;
@@ -187,42 +188,5 @@ impl Channel for MemoryChannel {
             Command::Flush | Command::Discard(_) => {}
         }
         ticket.finish(Ok(Pages::new()));
-    }
-}
-
-/// `1GiB` and `1G` are powers of 1024, and `1GB` a power of 1000.
-fn parse_size(text: &str) -> Option<usize> {
-    let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let scale = match unit.as_bytes() {
-        [] | [b'b'] => 1,
-        [prefix, rest @ ..] => {
-            let power = (1..).zip(b"kmgt").find(|(_, letter)| *letter == prefix)?.0;
-            match rest {
-                b"" | b"i" | b"ib" => 1024_usize.pow(power),
-                b"b" => 1000_usize.pow(power),
-                _ => return None,
-            }
-        }
-    };
-    let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));
-    let digits: usize = format!("{whole}{fraction}").parse().ok()?;
-    Some(digits.checked_mul(scale)? / 10_usize.checked_pow(fraction.len().try_into().ok()?)?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::parse_size;
-
-    #[test]
-    fn sizes_are_read_as_people_write_them() {
-        for text in ["1GiB", "1G", "1 gib", "1024MiB", "1073741824", "0.5 GiB "] {
-            let expected = if text.starts_with("0.5") { 1 << 29 } else { 1 << 30 };
-            assert_eq!(parse_size(text), Some(expected), "{text}");
-        }
-        assert_eq!(parse_size("1.5TB"), Some(1_500_000_000_000));
-        for text in ["", "GiB", "-1G", "1X", "1GiBs", "99999999999T", "1.2.3G", "1é"] {
-            assert_eq!(parse_size(text), None, "{text}");
-        }
     }
 }

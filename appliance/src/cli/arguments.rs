@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use remora_drives::Size;
 
-use crate::Size;
-use crate::control::requests::Range;
+use crate::requests::Range;
 
 const OVERVIEW: &str = "\
 Examples:
@@ -274,7 +274,7 @@ pub struct WhichArray {
 #[derive(Clone, Copy)]
 pub struct Rate(pub Option<Size>);
 
-fn parse_rate(text: &str) -> Result<Rate, crate::BadSize> {
+fn parse_rate(text: &str) -> Result<Rate, remora_drives::BadSize> {
     match text {
         "none" => Ok(Rate(None)),
         _ => Ok(Rate(Some(text.trim_end_matches("/s").parse()?))),
@@ -284,7 +284,7 @@ fn parse_rate(text: &str) -> Result<Rate, crate::BadSize> {
 fn parse_range(text: &str) -> Result<Range, String> {
     let (offset, length) = text.split_once('+').ok_or("write OFFSET+LENGTH, as in 1GiB+64MiB")?;
     let bytes = |text: &str| {
-        text.parse().map(|Size(bytes)| bytes).map_err(|why: crate::BadSize| why.to_string())
+        text.parse().map(|Size(bytes)| bytes).map_err(|why: remora_drives::BadSize| why.to_string())
     };
     Ok(Range { offset: bytes(offset)?, length: bytes(length)? })
 }

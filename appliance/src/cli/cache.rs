@@ -1,14 +1,14 @@
 //! `remora workload` and `remora hint`.
 
 use remora_cache::{Statistics, Workload};
+use remora_drives::Size;
 use remora_pages::PAGE_BYTES;
 
 use super::output::{Output, percent, table};
 use super::volumes;
-use crate::Size;
 use crate::control::Client;
-use crate::control::requests::{Hint, Hinted, Range, VolumeWorkload};
 use crate::error::Result;
+use crate::requests::{Hint, Hinted, Range, VolumeWorkload};
 use crate::status::{Status, VolumeStatus};
 
 const STREAMS_SHOWN: usize = 3;

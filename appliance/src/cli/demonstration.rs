@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 
-use crate::Config;
+use crate::config::Config;
 use crate::error::{Result, failed_to};
 
 const FOLDER: &str = "remora-data";
@@ -57,5 +57,5 @@ fn make(folder: &Path) -> Result<()> {
         File::open(folder)?.sync_all()
     };
     make_files().map_err(failed_to(format!("make ./{FOLDER}")))?;
-    crate::create(&config, false).map(drop)
+    crate::appliance::create(&config, false).map(drop)
 }

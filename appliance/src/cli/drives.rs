@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use remora_drives::host::{self, NvmeDevice};
-use remora_drives::{OpenError, SystemOpener};
+use remora_drives::{OpenError, Size, SystemOpener};
 use remora_raid::{ArrayState, ArrayStatus, DriveState, DriveStatus};
 use serde::Serialize;
 use serde_json::json;
@@ -14,13 +14,12 @@ use uuid::Uuid;
 use super::arguments::DriveCommand;
 use super::output::{Output, is_confirmed, remark, table};
 use super::status;
-use crate::config::{self, Array};
+use crate::config::{self, Array, Config};
 use crate::control::Client;
-use crate::control::requests::{AddDrive, FailDrive};
 use crate::error::{Code, Result, failed_to};
+use crate::requests::{AddDrive, FailDrive};
 use crate::status::Status;
 use crate::survey::survey;
-use crate::{Config, Size};
 
 /// Just after a drive has appeared, Linux is still probing it and udev has it open.
 const BIND_ATTEMPTS: u32 = 4;

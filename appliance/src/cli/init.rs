@@ -10,10 +10,10 @@ use remora_raid::ArrayError;
 
 use super::drives::{absolute, name_of};
 use super::output::{self, Output};
+use crate::config::{self, Config};
 use crate::error::{Code, Result, failed_to};
 use crate::node::memory;
 use crate::survey::{Finding, survey};
-use crate::{Config, config};
 
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
@@ -140,7 +140,7 @@ fn render(arrays: &[Vec<Drive>], is_for_service: bool) -> String {
         sections += &format!("  - name: {name}\n    drives:\n");
         for drive in drives {
             // A JSON string is a YAML string, whatever is in it.
-            let (name, size) = (serde_json::json!(drive.name), crate::Size(drive.bytes));
+            let (name, size) = (serde_json::json!(drive.name), remora_drives::Size(drive.bytes));
             sections += &format!("      - {name}  # {size}\n");
         }
         sections += "    spares: []\n    scrub: first sunday 02:00  # UTC\n";

@@ -1,12 +1,11 @@
 //! `remora inspect`: what drives hold, read from the drives themselves.
 
-use remora_drives::SystemOpener;
+use remora_drives::{Size, SystemOpener};
 use remora_raid::{DriveState, DriveStatus, InspectedVolume, Inspection};
 use serde::Serialize;
 
 use super::drives::absolute;
 use super::output::{Output, printable, table};
-use crate::Size;
 use crate::error::{Error, Result};
 use crate::status::word;
 use crate::survey::{Finding, survey};
@@ -37,7 +36,7 @@ pub fn inspect(drives: Vec<String>, output: Output) -> Result<()> {
     let reports: Vec<_> = drives.into_iter().zip(findings).map(report).collect();
     output.show(&reports, |reports| describe(reports));
     let Some(failed) = reports.iter().find(|report| report.error.is_some()) else { return Ok(()) };
-    let code = failed.error.as_ref().map_or(crate::Code::Failed, |error| error.code);
+    let code = failed.error.as_ref().map_or(crate::error::Code::Failed, |error| error.code);
     Err(code.because(format!("cannot read {}", failed.drive)))
 }
 

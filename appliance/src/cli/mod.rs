@@ -33,7 +33,7 @@ pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> 
     let is_inspection = matches!(arguments.command, Command::Inspect { .. });
     let Err(error) = dispatch(arguments, output) else { return ExitCode::SUCCESS };
     // These have printed what is wrong already, and one JSON document is enough.
-    let is_printed = is_inspection || error.code == crate::Code::Unhealthy;
+    let is_printed = is_inspection || error.code == crate::error::Code::Unhealthy;
     match output.json && !is_printed {
         true => output::print(&serde_json::json!({ "error": error }).to_string()),
         false => output::remark(&format!("error: {error}")),

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
+use remora_drives::Size;
 use remora_raid::Options;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
@@ -13,13 +14,15 @@ use signal_hook::iterator::Signals;
 use super::demonstration;
 use super::output::Output;
 use super::status::condition;
+use crate::appliance::Appliance;
 use crate::appliance::Remote;
+use crate::config::Config;
 use crate::control::{api, http, socket};
 use crate::error::{Code, Result, failed_to};
 use crate::events::{self, Events, Recorder};
+use crate::logging;
 use crate::ports::Port;
 use crate::status::Status;
-use crate::{Appliance, Config, Size, logging};
 
 const VOLUMES_SHOWN: usize = 4;
 

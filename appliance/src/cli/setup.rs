@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use super::output::{Output, remark};
+use crate::config::Config;
 use crate::control::Client;
-use crate::control::requests::Accepted;
 use crate::error::{Code, Result};
-use crate::{Config, preflight};
+use crate::preflight;
+use crate::requests::Accepted;
 
 pub fn check(path: &Path, socket: Option<PathBuf>, output: Output) -> Result<()> {
     let config = Config::load(path)?;
@@ -35,7 +36,7 @@ pub fn create(path: &Path, only: Option<String>, force: bool, output: Output) ->
             return Err(Code::NotFound.because(format!("{} has no array {name}", path.display())));
         }
     }
-    let created = crate::create(&config, force)?;
+    let created = crate::appliance::create(&config, force)?;
     output.show(&serde_json::json!({ "created": created }), |_| match &created[..] {
         [] => "There is nothing to format: arrays in memory start blank.".into(),
         names => format!("Created {}. Next: remora serve {}", names.join(", "), path.display()),

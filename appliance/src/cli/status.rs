@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use remora_drives::Size;
 use remora_raid::{ArrayStatus, DriveStatus, LostRange, Progress, ScrubResult};
 use time::UtcDateTime;
 
@@ -9,8 +10,8 @@ use super::output::{Output, long_time, percent, printable, table};
 use super::{cache, volumes};
 use crate::control::Client;
 use crate::error::{Code, Result};
+use crate::logging;
 use crate::status::{CacheStatus, Problem, Status, word};
-use crate::{Size, logging};
 
 const LOST_RANGES_SHOWN: usize = 16;
 

@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use remora_drives::Size;
 use remora_raid::{ArrayState, ArrayStatus};
 
 use super::arguments::Rate;
 use super::output::Output;
 use super::status;
-use crate::Size;
 use crate::control::Client;
-use crate::control::requests::{RateLimit, Scrub};
 use crate::error::{Code, Result};
+use crate::requests::{RateLimit, Scrub};
 use crate::status::Status;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);

@@ -1,12 +1,14 @@
 //! `remora volume`.
 
+use remora_drives::Size;
+
 use super::arguments::VolumeCommand;
 use super::output::{Output, is_confirmed, table};
 use crate::control::Client;
-use crate::control::requests::{Deleted, NewSize, NewVolume};
 use crate::error::{Code, Result};
+use crate::name;
+use crate::requests::{Deleted, NewSize, NewVolume};
 use crate::status::VolumeStatus;
-use crate::{Size, name};
 
 pub fn run(client: &Client, command: VolumeCommand, output: Output) -> Result<()> {
     match command {

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Deserializer};
 
-use super::At;
+use super::yaml::At;
 
 /// Where hosts behind NAT reach a listener.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

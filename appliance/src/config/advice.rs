@@ -5,8 +5,8 @@
 
 use serde_saphyr::{Error, ExternalMessageSource, MessageFormatter, UserMessageFormatter};
 
-use super::Mistake;
-use super::yaml::MAX_DEPTH;
+use super::limits::MAX_DEPTH;
+use super::mistake::Mistake;
 
 const MAX_SHOWN_CHARACTERS: usize = 40;
 const NO_VALUE: &str = "a value is missing: give one, or remove the key";

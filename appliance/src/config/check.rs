@@ -1,99 +1,83 @@
 //! The rules that a configuration keeps beyond its shape. None of them touches a drive.
 
-use std::collections::HashMap;
-use std::fmt::Debug;
-use std::hash::Hash;
+use std::fs;
+use std::path::{Path, PathBuf};
 
-use super::{Array, At, Config, MAX_VOLUMES, Mistake, Volume, is_memory};
-use crate::{Size, name};
+use remora_drives::Size;
+use rustix::fs::Access;
+
+use super::document::Config;
+use super::drive_names::is_memory;
+use super::hosts;
+use super::limits::MAX_VOLUMES;
+use super::lists::{names, unique};
+use super::mistake::{Mistake, located};
+use super::sections::{Array, Volume};
+use super::yaml::At;
 
 const MIN_CACHE_PER_REACTOR: u64 = 1 << 20;
 
 type Checked = Result<(), Mistake>;
 
-/// Refuses the second of two equal values.
-pub(super) fn unique<'a, T: Eq + Hash + Debug + 'a>(
-    what: &str,
-    values: impl IntoIterator<Item = &'a At<T>>,
-) -> Checked {
-    let mut lines = HashMap::new();
-    values.into_iter().try_for_each(|item| match lines.insert(&item.value, item.line) {
-        None => Ok(()),
-        Some(first) => Err(item.mistake(format!(
-            "{what} {:?} is listed twice, first on line {first}: remove or change one",
-            item.value
-        ))),
-    })
+/// It also reads the hosts' secrets, and notes warnings.
+pub(super) fn all(config: &mut Config) -> Checked {
+    check_reactors(config)?;
+    if config.arrays.is_empty() {
+        return Err(config.arrays.mistake("there are no arrays: list at least one"));
+    }
+    names("array", config.arrays.iter().map(|array| &array.name))?;
+    config.arrays.iter().try_for_each(check_array)?;
+    unique("drive", config.arrays.iter().flat_map(Array::drives_and_spares))?;
+    if let Some(volume) = config.volumes.get(MAX_VOLUMES) {
+        return Err(volume.name.mistake(format!("a node has at most {MAX_VOLUMES} volumes")));
+    }
+    names("volume", config.volumes.iter().map(|volume| &volume.name))?;
+    config.volumes.iter().try_for_each(|volume| check_volume(config, volume))?;
+    unique("address", config.listeners().filter(|address| address.port() != 0))?;
+    check_hosts(config)?;
+    check_control(config)
 }
 
-pub(super) fn names<'a>(
-    what: &str,
-    names: impl Iterator<Item = &'a At<String>> + Clone,
-) -> Checked {
-    names.clone().try_for_each(|name| name::check(name).map_err(|why| name.mistake(why)))?;
-    unique(what, names)
+fn check_reactors(config: &Config) -> Checked {
+    if let Some(cores) = &config.reactors.cores {
+        let allowed = remora_loop::allowed_cores();
+        if let Some(core) = cores.iter().find(|core| !allowed.contains(core)) {
+            return Err(core.mistake(format!(
+                "core {} is not available to this process: choose from {allowed:?}",
+                core.value
+            )));
+        }
+        if cores.is_empty() {
+            return Err(cores.mistake("there are no cores: list some, or remove `cores`"));
+        }
+        unique("core", cores.iter())?;
+    }
+    let least = Size(MIN_CACHE_PER_REACTOR * config.cores().len() as u64);
+    let size = &config.cache.size;
+    if size.value < least {
+        let message = format!("a cache of {} is too small: give at least {least}", size.value);
+        return Err(size.mistake(message));
+    }
+    Ok(())
 }
 
-impl Config {
-    pub(super) fn check(&self) -> Checked {
-        self.check_reactors()?;
-        if self.arrays.is_empty() {
-            return Err(self.arrays.mistake("there are no arrays: list at least one"));
+fn check_volume(config: &Config, volume: &Volume) -> Checked {
+    let arrays: Vec<&str> = config.arrays.iter().map(|array| array.name.as_str()).collect();
+    let choices = || format!("choose from {}", arrays.join(", "));
+    match &volume.array {
+        Some(array) if !arrays.contains(&array.as_str()) => {
+            let message = format!("there is no array {:?}: {}", array.value, choices());
+            return Err(array.mistake(message));
         }
-        names("array", self.arrays.iter().map(|array| &array.name))?;
-        self.arrays.iter().try_for_each(check_array)?;
-        unique("drive", self.arrays.iter().flat_map(Array::drives_and_spares))?;
-        if let Some(volume) = self.volumes.get(MAX_VOLUMES) {
-            return Err(volume.name.mistake(format!("a node has at most {MAX_VOLUMES} volumes")));
+        None if arrays.len() > 1 => {
+            return Err(volume.name.mistake(format!("add the volume's `array`: {}", choices())));
         }
-        names("volume", self.volumes.iter().map(|volume| &volume.name))?;
-        self.volumes.iter().try_for_each(|volume| self.check_volume(volume))?;
-        unique("address", self.listeners().filter(|address| address.port() != 0))
+        _ => {}
     }
-
-    fn check_reactors(&self) -> Checked {
-        if let Some(cores) = &self.reactors.cores {
-            let allowed = remora_loop::allowed_cores();
-            if let Some(core) = cores.iter().find(|core| !allowed.contains(core)) {
-                return Err(core.mistake(format!(
-                    "core {} is not available to this process: choose from {allowed:?}",
-                    core.value
-                )));
-            }
-            if cores.is_empty() {
-                return Err(cores.mistake("there are no cores: list some, or remove `cores`"));
-            }
-            unique("core", cores.iter())?;
-        }
-        let least = Size(MIN_CACHE_PER_REACTOR * self.cores().len() as u64);
-        let size = &self.cache.size;
-        if size.value < least {
-            let message = format!("a cache of {} is too small: give at least {least}", size.value);
-            return Err(size.mistake(message));
-        }
-        Ok(())
+    if let Some(block_size) = &volume.block_size {
+        check_block_size(block_size.value).map_err(|why| block_size.mistake(why))?;
     }
-
-    fn check_volume(&self, volume: &Volume) -> Checked {
-        let arrays: Vec<&str> = self.arrays.iter().map(|array| array.name.as_str()).collect();
-        let choices = || format!("choose from {}", arrays.join(", "));
-        match &volume.array {
-            Some(array) if !arrays.contains(&array.as_str()) => {
-                let message = format!("there is no array {:?}: {}", array.value, choices());
-                return Err(array.mistake(message));
-            }
-            None if arrays.len() > 1 => {
-                return Err(volume
-                    .name
-                    .mistake(format!("add the volume's `array`: {}", choices())));
-            }
-            _ => {}
-        }
-        if let Some(block_size) = &volume.block_size {
-            check_block_size(block_size.value).map_err(|why| block_size.mistake(why))?;
-        }
-        volume_bytes(volume.size.value).map(drop).map_err(|why| volume.size.mistake(why))
-    }
+    volume_bytes(volume.size.value).map(drop).map_err(|why| volume.size.mistake(why))
 }
 
 fn check_array(array: &Array) -> Checked {
@@ -121,6 +105,66 @@ fn check_array(array: &Array) -> Checked {
             Err(chunk.mistake("a chunk is a power of two from 4KiB to 1MiB, such as 32KiB"))
         }
         _ => array.spec().check().map_err(|error| array.name.mistake(error.to_string())),
+    }
+}
+
+fn check_hosts(config: &mut Config) -> Checked {
+    let folder = config.folder();
+    let Some(hosts) = &mut config.hosts else { return check_open_access(config) };
+    if config.allow_any_host.value {
+        let message = "`allow_any_host` contradicts `hosts`: remove one of them";
+        return Err(config.allow_any_host.mistake(message));
+    }
+    let warnings = hosts::check_all(hosts, &config.volumes, &config.path, folder)?;
+    config.warnings =
+        warnings.iter().map(|it| located(&config.path, it.line, &it.message)).collect();
+    Ok(())
+}
+
+fn check_open_access(config: &Config) -> Checked {
+    match config.exposed_listener().filter(|_| !config.allow_any_host.value) {
+        None => Ok(()),
+        Some(address) => Err(address.mistake(format!(
+            "anyone who can reach {} could read and write every volume: list who may under \
+             `hosts`, or set `allow_any_host: true`",
+            address.value
+        ))),
+    }
+}
+
+/// A program that cannot be run is only a warning: hosts are served without it.
+fn check_control(config: &mut Config) -> Checked {
+    let real = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let drives = config.arrays.iter().flat_map(Array::drives_and_spares);
+    let others = [&config.path, &config.control.socket].into_iter();
+    let others = others.chain(config.control.notify.as_deref()).map(PathBuf::as_path);
+    let mut taken = drives.map(|drive| Path::new(&drive.value)).chain(others);
+    let history = real(&config.history_path());
+    if taken.any(|path| real(path) == history) {
+        let line = config.control.history.as_ref().map_or(0, |it| it.line);
+        let shown = history.display();
+        let message = format!("{shown} has another use: give `control.history` its own file");
+        return Err(Mistake { line, message });
+    }
+    if let Some(program) = &config.control.notify
+        && let Some(why) = why_not_runnable(program)
+    {
+        let message = format!("{} {why}, so nobody is told of events", program.display());
+        config.warnings.push(config.locate(program, message));
+    }
+    Ok(())
+}
+
+fn why_not_runnable(program: &Path) -> Option<&'static str> {
+    match fs::metadata(program) {
+        Err(_) if program.to_string_lossy().contains(' ') => {
+            Some("is not found (`notify` takes a program, with no arguments)")
+        }
+        Err(_) => Some("is not found"),
+        Ok(found) if !found.is_file() => Some("is not a program"),
+        Ok(_) => rustix::fs::access(program, Access::EXEC_OK)
+            .err()
+            .map(|_| "may not be run by this user (see `chmod +x`)"),
     }
 }
 

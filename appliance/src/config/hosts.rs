@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::fmt;
-use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -10,10 +9,12 @@ use remora_iscsi::Credentials;
 use remora_nvmf::{Key, Keys};
 use serde::Deserialize;
 
-use super::check::{names, unique};
-use super::{At, Config, Mistake, located, read_bounded, yaml};
+use super::limits::MAX_HOSTS;
+use super::lists::{names, unique};
+use super::mistake::Mistake;
+use super::sections::Volume;
+use super::yaml::{self, At, read_bounded};
 
-const MAX_HOSTS: usize = 4096;
 const MAX_SECRET_BYTES: usize = 255;
 /// Both NVMe and iSCSI set this bound on a name.
 const MAX_QUALIFIED_NAME_BYTES: usize = 223;
@@ -30,9 +31,9 @@ pub struct Host {
     volumes: Vec<At<String>>,
     #[serde(default)]
     read_only: Vec<At<String>>,
-    #[serde(default, deserialize_with = "super::present")]
+    #[serde(default, deserialize_with = "yaml::present")]
     dhchap: Option<Dhchap>,
-    #[serde(default, deserialize_with = "super::present")]
+    #[serde(default, deserialize_with = "yaml::present")]
     chap: Option<Chap>,
     /// What `dhchap` comes to.
     #[serde(skip)]
@@ -206,63 +207,37 @@ fn everyone_can_read(path: &Path) -> bool {
     path.metadata().is_ok_and(|found| found.permissions().mode() & 0o004 != 0)
 }
 
-impl Config {
-    pub(super) fn check_hosts(&mut self) -> Result<(), Mistake> {
-        let unchecked_file = Some(self.path.clone());
-        let mut reader = SecretReader { folder: self.folder(), unchecked_file, warnings: vec![] };
-        let Some(hosts) = &mut self.hosts else { return self.check_open_access() };
-        if self.allow_any_host.value {
-            let message = "`allow_any_host` contradicts `hosts`: remove one of them";
-            return Err(self.allow_any_host.mistake(message));
-        }
-        if let Some(host) = hosts.get(MAX_HOSTS) {
-            return Err(host.name.mistake(format!("a node has at most {MAX_HOSTS} hosts")));
-        }
-        names("host", hosts.iter().map(|host| &host.name))?;
-        hosts.iter_mut().try_for_each(|host| host.check(&mut reader))?;
-        unique("nqn", hosts.iter().filter_map(|host| host.nqn.as_ref()))?;
-        unique("iqn", hosts.iter().filter_map(|host| host.iqn.as_ref()))?;
-
-        let mut warnings = reader.warnings;
-        let listed: HashSet<&str> = self.volumes.iter().map(|it| it.name.as_str()).collect();
-        for host in hosts.iter() {
-            let unlisted = host.grants().filter(|(name, _)| !listed.contains(name.as_str()));
-            warnings.extend(unlisted.map(|(name, _)| {
-                name.mistake(format!("{} is not under `volumes`: is it made by command?", **name))
-            }));
-            let is_open_to =
-                |name: &Option<At<String>>, has_secret: bool| name.is_some() && !has_secret;
-            if (host.chap.is_some() && is_open_to(&host.nqn, host.dhchap.is_some()))
-                || (host.dhchap.is_some() && is_open_to(&host.iqn, host.chap.is_some()))
-            {
-                let message = "only one of the host's protocols needs a secret: give it both";
-                warnings.push(host.name.mistake(message));
-            }
-        }
-        self.warnings =
-            warnings.iter().map(|it| located(&self.path, it.line, &it.message)).collect();
-        Ok(())
+/// Checks the hosts of the configuration at `file`, and reads their secrets. Returns warnings.
+pub(super) fn check_all(
+    hosts: &mut [Host],
+    volumes: &[Volume],
+    file: &Path,
+    folder: PathBuf,
+) -> Result<Vec<Mistake>, Mistake> {
+    if let Some(host) = hosts.get(MAX_HOSTS) {
+        return Err(host.name.mistake(format!("a node has at most {MAX_HOSTS} hosts")));
     }
+    names("host", hosts.iter().map(|host| &host.name))?;
+    let mut reader = SecretReader { folder, unchecked_file: Some(file.into()), warnings: vec![] };
+    hosts.iter_mut().try_for_each(|host| host.check(&mut reader))?;
+    unique("nqn", hosts.iter().filter_map(|host| host.nqn.as_ref()))?;
+    unique("iqn", hosts.iter().filter_map(|host| host.iqn.as_ref()))?;
 
-    /// The first address at which other machines could reach volumes.
-    pub(super) fn exposed_listener(&self) -> Option<&At<SocketAddr>> {
-        self.protocol_listeners().find(|address| !address.ip().is_loopback())
-    }
-
-    fn check_open_access(&self) -> Result<(), Mistake> {
-        match self.exposed_listener().filter(|_| !self.allow_any_host.value) {
-            None => Ok(()),
-            Some(address) => Err(address.mistake(format!(
-                "anyone who can reach {} could read and write every volume: list who may under \
-                 `hosts`, or set `allow_any_host: true`",
-                address.value
-            ))),
+    let mut warnings = reader.warnings;
+    let listed: HashSet<&str> = volumes.iter().map(|it| it.name.as_str()).collect();
+    for host in hosts.iter() {
+        let unlisted = host.grants().filter(|(name, _)| !listed.contains(name.as_str()));
+        warnings.extend(unlisted.map(|(name, _)| {
+            name.mistake(format!("{} is not under `volumes`: is it made by command?", **name))
+        }));
+        let is_open_to =
+            |name: &Option<At<String>>, has_secret: bool| name.is_some() && !has_secret;
+        if (host.chap.is_some() && is_open_to(&host.nqn, host.dhchap.is_some()))
+            || (host.dhchap.is_some() && is_open_to(&host.iqn, host.chap.is_some()))
+        {
+            let message = "only one of the host's protocols needs a secret: give it both";
+            warnings.push(host.name.mistake(message));
         }
     }
-
-    /// The line on which the file names a volume, under `volumes` or for a host.
-    pub(crate) fn mention_of(&self, volume: &str) -> Option<&At<String>> {
-        let granted = self.hosts.iter().flatten().flat_map(Host::grants).map(|(name, _)| name);
-        self.volumes.iter().map(|it| &it.name).chain(granted).find(|name| name.value == volume)
-    }
+    Ok(warnings)
 }

@@ -1,7 +1,12 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
+use remora_drives::Size;
+
+use super::limits::MAX_FILE_BYTES;
 use super::*;
+use crate::error::{Code, Error, Result};
 
 const ARRAY: &str = "arrays:\n  - name: main\n    drives: [a.img, b.img, c.img]\n";
 const HOST: &str = "hosts:\n  - name: db1\n    iqn: iqn.2000-01.test:db1\n";
@@ -149,10 +154,10 @@ fn an_emptied_section_opens_nothing() {
 fn a_reload_cannot_open_a_listener_that_is_still_exposed() {
     let started = parse(&format!("nvme: {{listen: ['0.0.0.0:1']}}\n{HOST}")).unwrap();
     let loopback = "nvme: {listen: ['127.0.0.1:1']}\n";
-    let refusal = parse(loopback).unwrap().check_reload(&started).unwrap_err();
+    let refusal = check_reload(&mut parse(loopback).unwrap(), &started).unwrap_err();
     assert!(refusal.message.contains("keep `hosts`"), "{refusal}");
     let mut guarded = parse(&format!("\n{loopback}{HOST}")).unwrap();
-    guarded.check_reload(&started).unwrap();
+    check_reload(&mut guarded, &started).unwrap();
     assert_eq!(guarded.warnings, ["/etc/x.yaml: the change to `nvme` waits for a restart"]);
 }
 
@@ -161,11 +166,11 @@ fn a_reload_changes_the_lists_of_lasting_drives_only() {
     let in_memory = |size| format!("  - {{name: m, drives: {:?}}}\n", [size; 3]);
     let started = parse(&in_memory("memory:1G")).unwrap();
     let mut with_spare = parse(&format!("    spares: [s]\n{}", in_memory("memory:1G"))).unwrap();
-    with_spare.check_reload(&started).unwrap();
+    check_reload(&mut with_spare, &started).unwrap();
     assert_eq!((with_spare.warnings.len(), with_spare.arrays[0].spares.len()), (0, 1));
 
     let mut larger = parse(&in_memory("memory:2G")).unwrap();
-    larger.check_reload(&started).unwrap();
+    check_reload(&mut larger, &started).unwrap();
     assert_eq!(larger.warnings, ["/etc/x.yaml: the change to `arrays` waits for a restart"]);
     assert_eq!(larger.arrays[1].drives, started.arrays[1].drives);
 }

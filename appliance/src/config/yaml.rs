@@ -1,22 +1,31 @@
 //! Reading YAML. Only this module and [`advice`] know which parser we use.
 
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
 use std::ops::Deref;
+use std::path::Path;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 use serde_saphyr::{Error, Spanned};
 
-use super::{MAX_FILE_BYTES, Mistake, advice};
-
-pub(super) const MAX_DEPTH: usize = 16;
-/// Counting those that aliases repeat.
-const MAX_EVENTS: usize = 200_000;
+use super::advice;
+use super::limits::{MAX_DEPTH, MAX_EVENTS, MAX_FILE_BYTES};
+use super::mistake::{Mistake, located};
+use crate::error::{Code, Result};
 
 /// A value, and the line that it is on. The line plays no part in comparisons.
 #[derive(Clone, Debug, Default)]
 pub struct At<T> {
     pub value: T,
     pub line: u64,
+}
+
+impl<T> At<T> {
+    pub(super) fn mistake(&self, message: impl Display) -> Mistake {
+        Mistake { line: self.line, message: message.to_string() }
+    }
 }
 
 impl<T> Deref for At<T> {
@@ -38,6 +47,32 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for At<T> {
         let Spanned { value, referenced, .. } = Spanned::deserialize(deserializer)?;
         Ok(Self { value, line: referenced.line() })
     }
+}
+
+/// A section that guards something is not turned off by having every line in it commented out.
+pub(super) fn present<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Default + Deserialize<'de>,
+{
+    Ok(Some(Option::deserialize(deserializer)?.unwrap_or_default()))
+}
+
+/// At most one byte more than `limit`, so that the caller can tell a file that is too long.
+pub(super) fn read_bounded(path: &Path, limit: usize) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Reads any YAML file as the configuration is read: in the same encodings, with the same errors.
+pub fn load_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    read(&read_file(path)?).map_err(|mistake| mistake.in_file(path))
+}
+
+pub(super) fn read_file(path: &Path) -> Result<Vec<u8>> {
+    read_bounded(path, MAX_FILE_BYTES)
+        .map_err(|error| Code::Invalid.because(located(path, 0, error)))
 }
 
 pub(super) fn read<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Mistake> {

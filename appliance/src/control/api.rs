@@ -30,30 +30,34 @@ fn route(remote: &Remote, events: &Events, request: &Request) -> Result<Response
     match (request.method.as_str(), &segments[..]) {
         ("GET", ["status"]) => ask(remote, async |node| Ok(node.status().await)),
         ("GET", ["events"]) => Ok(Response::json(&events.list()?)),
-        ("GET", ["workload"]) => ask(remote, async |node| Ok(node.workload().await)),
-        ("GET", ["volumes"]) => ask(remote, async |node| Ok(node.volumes().await)),
-        ("GET", ["volumes", _]) => ask(remote, async move |node| node.volume(&name).await),
+        ("GET", ["workload"]) => ask(remote, async |node| Ok(node.reporter().workload().await)),
+        ("GET", ["volumes"]) => ask(remote, async |node| Ok(node.reporter().volumes().await)),
+        ("GET", ["volumes", _]) => {
+            ask(remote, async move |node| node.reporter().volume(&name).await)
+        }
         ("PUT", ["volumes", _]) => {
-            tell(remote, request, async move |node, body| node.create_volume(&name, body).await)
+            tell(remote, request, async move |node, body| node.volumes().create(&name, body).await)
         }
         ("PATCH", ["volumes", _]) => {
-            tell(remote, request, async move |node, body| node.resize_volume(&name, body).await)
+            tell(remote, request, async move |node, body| node.volumes().resize(&name, body).await)
         }
         ("DELETE", ["volumes", _]) => {
-            ask(remote, async move |node| node.delete_volume(&name).await)
+            ask(remote, async move |node| node.volumes().delete(&name).await)
         }
         ("POST", ["volumes", _, "hints"]) => {
-            tell(remote, request, async move |node, body| node.hint(&name, body).await)
+            tell(remote, request, async move |node, body| node.volumes().hint(&name, body).await)
         }
         ("POST", ["drives", "add"]) => {
-            tell(remote, request, async |node, body| node.add_drive(body).await)
+            tell(remote, request, async |node, body| node.arrays().add_drive(body).await)
         }
         ("POST", ["drives", "fail"]) => {
-            tell(remote, request, async |node, body| node.fail_drive(body).await)
+            tell(remote, request, async |node, body| node.arrays().fail_drive(body).await)
         }
-        ("POST", ["scrub"]) => tell(remote, request, async |node, body| node.scrub(body).await),
+        ("POST", ["scrub"]) => {
+            tell(remote, request, async |node, body| node.arrays().scrub(body).await)
+        }
         ("PUT", ["rate-limit"]) => {
-            tell(remote, request, async |node, body| node.set_rate_limit(body))
+            tell(remote, request, async |node, body| node.arrays().set_rate_limit(body))
         }
         ("POST", ["reload"]) => Ok(Response::json(&remote.reload(events)?)),
         _ => Err(no_such_call(request)),
@@ -69,7 +73,7 @@ pub fn scrape(remote: &Remote, request: &Request) -> Result<Response> {
     Ok(Response { status: "200 OK", content_type: "text/plain; version=0.0.4", body })
 }
 
-fn no_such_call(request: &Request) -> crate::Error {
+fn no_such_call(request: &Request) -> crate::error::Error {
     Code::Invalid.because(format!("there is no call {} {}", request.method, request.path))
 }
 

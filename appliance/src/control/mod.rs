@@ -4,7 +4,6 @@ pub mod api;
 mod client;
 pub mod http;
 mod metrics;
-pub mod requests;
 pub mod socket;
 
 pub use client::Client;

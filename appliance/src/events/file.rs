@@ -13,8 +13,8 @@ use std::time::Duration;
 
 use rustix::fs::OFlags;
 
-use super::Event;
 use super::backlog::Backlog;
+use super::event::Event;
 use super::history::History;
 
 /// Far more than a full history takes.
@@ -192,8 +192,8 @@ fn parse(bytes: &[u8]) -> (History, Option<String>) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::events::event::sample;
     use crate::events::history::KEPT_OF_EACH_KIND;
-    use crate::events::sample;
 
     fn sequences(path: &Path) -> Vec<u64> {
         HistoryFile::load(path.into()).1.in_order().iter().map(|event| event.sequence).collect()

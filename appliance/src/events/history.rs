@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use super::Event;
+use super::event::Event;
 
 pub const KEPT_OF_EACH_KIND: usize = 256;
 /// A kind of which more are waiting than this lets the others go first.
@@ -57,7 +57,7 @@ impl History {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::events::sample;
+    use crate::events::event::sample;
 
     #[test]
     fn a_flood_neither_pushes_out_nor_delays_another_kind() {

@@ -6,6 +6,7 @@
 //! hangs holds up nothing but its own thread.
 
 mod backlog;
+mod event;
 mod file;
 mod history;
 mod notify;
@@ -17,42 +18,19 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
 use crate::error::{Code, Result};
 use backlog::Backlog;
+pub use event::Event;
 use file::HistoryFile;
 use history::History;
-use notify::Notifier;
+use notify::{LAST_WORDS, Notifier};
 
 /// Enough for every volume of a node to be made and attached at one moment.
 const QUEUE_LENGTH: usize = 8192;
-/// How long a stop waits for the last events to be saved and told.
-const LAST_WORDS: Duration = Duration::from_secs(3);
 /// How long an answer waits for the events before it to reach the file.
 const SAVE_PATIENCE: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
-
-/// One event, as the API, the history's file and `control.notify` have it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Event {
-    /// It rises with each event, across restarts, whatever the clock does.
-    pub sequence: u64,
-    pub time: String,
-    pub level: String,
-    #[serde(rename = "event")]
-    pub kind: String,
-    pub message: String,
-    #[serde(flatten)]
-    pub details: Map<String, Value>,
-}
-
-impl Event {
-    fn to_line(&self) -> String {
-        serde_json::to_string(self).expect("an event is JSON") + "\n"
-    }
-}
 
 enum Message {
     Happened(Event),
@@ -181,9 +159,4 @@ fn record(
     }
     unsaved.close();
     notifier.close();
-}
-
-#[cfg(test)]
-fn sample(sequence: u64, kind: &str) -> Arc<Event> {
-    Arc::new(Event { sequence, kind: kind.into(), ..Event::default() })
 }

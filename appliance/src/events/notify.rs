@@ -12,10 +12,14 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::backlog::Backlog;
-use super::{Event, LAST_WORDS, POLL_INTERVAL};
+use super::event::Event;
 
 /// How long the program may take over one event.
 const TIME_LIMIT: Duration = Duration::from_secs(30);
+/// How long a stop waits for the last events to be saved and told.
+pub const LAST_WORDS: Duration = Duration::from_secs(3);
+/// How often to look whether the program has ended.
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 pub struct Notifier {
     program: Mutex<Option<PathBuf>>,

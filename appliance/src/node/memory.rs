@@ -3,19 +3,20 @@
 use std::fs;
 use std::path::Path;
 
+use remora_drives::Size;
 use remora_pages::{PAGE_BYTES, page};
 use rustix::process::{Resource, getrlimit};
 
-use super::protocols;
+use super::{cache, protocols};
+use crate::config::Config;
 use crate::error::{Code, Result, failed_to};
-use crate::{Config, Size};
 
 /// The pages that a configuration needs. Refuses one that the kernel would kill us for.
 pub fn pages_needed(config: &Config) -> Result<usize> {
     let reactors = config.cores().len();
     let for_arrays = config.arrays.len() * remora_raid::pages_needed(reactors);
     let for_protocols = reactors * protocols::pages_per_reactor(config);
-    let for_cache = super::cache_config(config).page_budget(reactors);
+    let for_cache = cache::config(config).page_budget(reactors);
     let pages = for_cache.saturating_add(for_arrays + for_protocols);
     let needed = Size((pages as u64).saturating_mul(PAGE_BYTES));
     match limit_bytes().map(Size) {

@@ -1,10 +1,14 @@
 //! The node: arrays, cache and protocols, wired together. It lives on the first reactor.
 //!
-//! Changes take turns, so each sees the outcome of the one before. Reading the status never waits
-//! for a turn.
+//! Each part is given those that it uses, and they read bottom up: [`Arrays`], [`Exports`],
+//! [`Reporter`], [`Volumes`] and [`Provisioner`]. Changes hold the [`ChangeLock`]. Reading the
+//! status never waits for it.
 
 mod arrays;
+mod cache;
+mod current;
 mod exports;
+mod lock;
 pub mod memory;
 mod plan;
 mod problems;
@@ -14,127 +18,124 @@ mod scrubs;
 mod startup;
 mod volumes;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-use remora_block::Blocks;
 use remora_cache::Cache;
-use remora_loop::sync::{Permit, Semaphore};
 use remora_loop::{self as reactor, Task};
+use remora_pages::{PAGE_BYTES, page};
 use remora_raid::{Array, MemoryBudget, Options};
 
+pub use cache::blocks;
 pub use protocols::Ports;
 
-use crate::Config;
-use crate::control::requests::Accepted;
+use crate::config::Config;
 use crate::error::Result;
-use crate::status::Problem;
+use crate::requests::Accepted;
+use crate::status::{MemoryStatus, Status};
+use arrays::Arrays;
+use current::CurrentConfig;
+use exports::Exports;
+use lock::ChangeLock;
+use plan::Provisioner;
+use report::Reporter;
+use volumes::Volumes;
 
+/// Starts, reconfigures and stops the parts, in the order that they need.
 pub struct Node {
-    /// As of the last reload.
-    config: RefCell<Arc<Config>>,
+    config: CurrentConfig,
+    changes: ChangeLock,
     cores: Vec<usize>,
     reserved_bytes: u64,
-    arrays: Vec<(String, Array)>,
     cache: Cache,
-    served: RefCell<BTreeMap<String, exports::Served>>,
-    /// Volumes that are not served, because another has their name.
-    clashes: RefCell<Vec<Problem>>,
-    /// Why the configuration's volumes could not be provided when an array came back.
-    unprovided: RefCell<Option<Problem>>,
-    /// Some of them are waiting for a deletion to end, or for their array to come back.
-    has_deferred_volumes: Cell<bool>,
+    arrays: Rc<Arrays>,
+    exports: Rc<Exports>,
+    reporter: Reporter,
+    volumes: Rc<Volumes>,
+    provisioner: Provisioner,
     listening: RefCell<protocols::Listening>,
-    turn: Semaphore,
     watchers: RefCell<Vec<Task<()>>>,
-    scrub_timers: RefCell<Vec<Task<()>>>,
-}
-
-/// This reactor's way to the volumes.
-///
-/// # Panics
-/// Unless it is called on a reactor of a running [`Appliance`](crate::Appliance).
-pub fn blocks() -> Rc<dyn Blocks> {
-    Rc::new(Cache::local())
-}
-
-fn cache_config(config: &Config) -> remora_cache::Config {
-    remora_cache::Config::new(config.cache.size.0, config.cache.policy)
 }
 
 impl Node {
-    /// Even after an error there may be a node on this reactor, which should be stopped.
+    /// Starts the cache and the arrays. From then on the node must be [stopped](Self::stop), even
+    /// if it cannot be [opened](Self::open).
     pub async fn start(
         config: Arc<Config>,
-        ports: Ports,
         reserved_bytes: u64,
         mut options: Options,
-    ) -> Result<()> {
-        let cache = Cache::start(cache_config(&config)).await;
+    ) -> Result<Rc<Self>> {
+        let cache = Cache::start(cache::config(&config)).await;
         protocols::install().await;
         options.memory = memory::left_for_tables(reserved_bytes).map(MemoryBudget::new);
-        let node = Rc::new(Self {
-            arrays: startup::start_all(&config, options).await?,
-            config: RefCell::new(config.clone()),
-            cores: config.cores(),
+        let cores = config.cores();
+        let (config, changes) = (CurrentConfig::new(config), ChangeLock::new());
+        let arrays = Rc::new(Arrays::start(config.clone(), options).await?);
+        let exports = Rc::new(Exports::new(arrays.clone(), cache.clone(), config.clone()));
+        let volumes = Rc::new(Volumes::new(
+            arrays.clone(),
+            exports.clone(),
+            cache.clone(),
+            config.clone(),
+            changes.clone(),
+        ));
+        Ok(Rc::new(Self {
+            reporter: Reporter::new(exports.clone(), cache.clone()),
+            provisioner: Provisioner::new(arrays.clone(), exports.clone(), volumes.clone()),
+            config,
+            changes,
+            cores,
             reserved_bytes,
             cache,
-            served: RefCell::default(),
-            clashes: RefCell::default(),
-            unprovided: RefCell::default(),
-            has_deferred_volumes: Cell::new(false),
+            arrays,
+            exports,
+            volumes,
             listening: RefCell::default(),
-            turn: Semaphore::new(1),
             watchers: RefCell::default(),
-            scrub_timers: RefCell::default(),
-        });
-        reactor::set_local(node.clone());
-        node.export_volumes().await;
-        node.reconfigure(config.clone()).await?;
-        let watch = |number: usize| {
-            let outages = exports::follow_outages(node.arrays[number].1.clone());
-            [reactor::spawn(node.clone().watch(number)), reactor::spawn(outages)]
+        }))
+    }
+
+    /// Provides the configuration's volumes, and lets hosts in.
+    pub async fn open(self: Rc<Self>, ports: Ports) -> Result<()> {
+        let config = self.config.get();
+        self.exports.refresh().await;
+        self.reconfigure(config.clone()).await?;
+        let watch = |(_, array): (_, &Array)| {
+            let outages = exports::follow_outages(array.clone(), self.cache.clone());
+            [reactor::spawn(self.clone().watch(array.clone())), reactor::spawn(outages)]
         };
-        node.watchers.replace((0..node.arrays.len()).flat_map(watch).collect());
-        node.listening.replace(ports.open(&config).await?);
+        self.watchers.replace(self.arrays.iter().flat_map(watch).collect());
+        self.listening.replace(ports.open(&config).await?);
         Ok(())
     }
 
     /// Takes up a configuration's volumes, hosts, rate limits and schedules.
-    pub async fn reconfigure(self: &Rc<Self>, config: Arc<Config>) -> Result<Accepted> {
-        let _turn = self.take_turn().await;
+    pub async fn reconfigure(&self, config: Arc<Config>) -> Result<Accepted> {
+        let _lock = self.changes.lock().await;
         let mut warnings = config.warnings.clone();
-        warnings.extend(self.provide_volumes(&config).await?);
-        self.unprovided.take();
+        warnings.extend(self.provisioner.provide(&config).await?);
         protocols::set_access(config.hosts.as_deref()).await;
-        self.apply_array_settings(&config);
-        self.config.replace(config);
+        self.arrays.apply_settings(&config);
+        self.config.set(config);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(Accepted { warnings })
     }
 
     /// Serves the volumes of an array that comes back after it had failed, and makes those that
     /// had to wait.
-    async fn watch(self: Rc<Self>, number: usize) {
-        let array = &self.arrays[number].1;
+    async fn watch(self: Rc<Self>, array: Array) {
         let mut was_serving = false;
         loop {
             let changed = array.changed();
-            let turn = self.take_turn().await;
+            let lock = self.changes.lock().await;
             let is_serving = array.is_serving();
-            self.export_volumes().await;
-            if is_serving && (!was_serving || self.has_deferred_volumes.get()) {
-                let provided = self.provide_volumes(&self.config()).await;
-                self.unprovided.replace(provided.err().map(|error| Problem {
-                    what: error.message,
-                    next: "Mend the configuration, then run `remora reload`.".into(),
-                }));
+            self.exports.refresh().await;
+            if is_serving && (!was_serving || self.provisioner.has_deferred_volumes()) {
+                self.provisioner.retry(&self.config.get()).await;
             }
             was_serving = is_serving;
-            drop(turn);
+            drop(lock);
             changed.await;
         }
     }
@@ -142,19 +143,47 @@ impl Node {
     /// Closes the ports, lets what hosts had submitted finish, and leaves the arrays clean.
     pub async fn stop(&self) {
         // It is never given back: nothing may change after this.
-        std::mem::forget(self.take_turn().await);
+        std::mem::forget(self.changes.lock().await);
         self.watchers.take();
-        self.scrub_timers.take();
+        self.arrays.cancel_scheduled_scrubs();
         protocols::stop().await;
-        join_all(self.all_served().iter().map(|served| self.withdraw(&served.volume))).await;
-        startup::stop_all(&self.arrays).await;
+        self.exports.withdraw_all().await;
+        self.arrays.stop().await;
     }
 
-    fn config(&self) -> Arc<Config> {
-        self.config.borrow().clone()
+    pub fn arrays(&self) -> &Arrays {
+        &self.arrays
     }
 
-    async fn take_turn(&self) -> Permit {
-        self.turn.acquire(1).await
+    pub fn volumes(&self) -> &Volumes {
+        &self.volumes
+    }
+
+    pub fn reporter(&self) -> &Reporter {
+        &self.reporter
+    }
+
+    pub async fn status(&self) -> Status {
+        let arrays = self.arrays.statuses().await;
+        let reactors = report::reactors(&self.cores).await;
+        let (volumes, cache) = (self.reporter.volumes().await, self.cache.statistics().await);
+        let mut problems: Vec<_> = arrays.iter().flat_map(problems::of_array).collect();
+        problems.extend(self.exports.problems().into_iter().chain(self.provisioner.problem()));
+        let protocols::Listening { nvme, iscsi } = self.listening.borrow().clone();
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: reactor::now().since_start().as_secs_f64(),
+            problems,
+            arrays,
+            volumes,
+            cache,
+            reactors,
+            memory: MemoryStatus {
+                reserved_bytes: self.reserved_bytes,
+                overdraft_bytes: page::overdraft() as u64 * PAGE_BYTES,
+            },
+            nvme,
+            iscsi,
+        }
     }
 }

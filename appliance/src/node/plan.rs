@@ -1,14 +1,18 @@
 //! Providing the volumes that a configuration lists: all is planned before anything is changed.
 
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use remora_raid::{Array, ArrayState, ArrayStatus, NewVolume};
+use remora_drives::Size;
+use remora_raid::{ArrayState, ArrayStatus, NewVolume};
 
-use super::Node;
-use super::exports::Served;
-use crate::Size;
+use super::arrays::Arrays;
+use super::exports::{Exports, Served};
+use super::volumes::Volumes;
 use crate::config::{self, Config, DEFAULT_BLOCK_SIZE};
 use crate::error::{Code, Result};
+use crate::status::Problem;
 
 /// What is to be done on one array.
 struct Plan {
@@ -43,27 +47,59 @@ impl Plan {
     }
 }
 
-impl Node {
+/// Makes the configuration's volumes exist. Its callers hold the lock on changes.
+pub struct Provisioner {
+    arrays: Rc<Arrays>,
+    exports: Rc<Exports>,
+    volumes: Rc<Volumes>,
+    /// Some volumes are waiting for a deletion to end, or for their array to come back.
+    has_deferred_volumes: Cell<bool>,
+    /// Why the last [retry](Self::retry) failed, unless a reload has succeeded since.
+    problem: RefCell<Option<Problem>>,
+}
+
+impl Provisioner {
+    pub fn new(arrays: Rc<Arrays>, exports: Rc<Exports>, volumes: Rc<Volumes>) -> Self {
+        let (has_deferred_volumes, problem) = Default::default();
+        Self { arrays, exports, volumes, has_deferred_volumes, problem }
+    }
+
+    pub fn has_deferred_volumes(&self) -> bool {
+        self.has_deferred_volumes.get()
+    }
+
+    pub fn problem(&self) -> Option<Problem> {
+        self.problem.borrow().clone()
+    }
+
+    /// As [`Self::provide`], when no command waits for the outcome. A failure becomes a problem.
+    pub async fn retry(&self, config: &Config) {
+        if let Err(error) = self.provide(config).await {
+            let next = "Mend the configuration, then run `remora reload`.".into();
+            self.problem.replace(Some(Problem { what: error.message, next }));
+        }
+    }
+
     /// Makes and grows the volumes that `config` lists, if there is room for all of them. Those of
     /// an array that has failed wait for it, and those that need a deleted volume's room wait for
     /// that. Returns warnings.
-    pub(super) async fn provide_volumes(&self, config: &Config) -> Result<Vec<String>> {
+    pub async fn provide(&self, config: &Config) -> Result<Vec<String>> {
         let mut plans = BTreeMap::new();
-        for (name, array) in &self.arrays {
+        for (name, array) in self.arrays.iter() {
             let status = array.status().await;
             if status.state != ArrayState::Failed && !status.read_only {
-                plans.insert(name.as_str(), Plan::new(status));
+                plans.insert(name, Plan::new(status));
             }
         }
         let mut warnings = Vec::new();
         for wanted in &config.volumes {
-            let home = self.array(Some(&config.array_of(wanted).name));
+            let home = self.arrays.get(Some(&config.array_of(wanted).name));
             let (home, _) = home.map_err(|error| config.blame(&wanted.name, error))?;
             if let Some(plan) = plans.get_mut(home) {
                 warnings.extend(self.add_to_plan(plan, config, wanted)?);
             }
         }
-        self.check_count(plans.values().map(|plan| plan.new.len()).sum())?;
+        self.volumes.check_count(plans.values().map(|plan| plan.new.len()).sum())?;
         self.has_deferred_volumes.set(false);
         let mut outcome = Ok(());
         for (name, plan) in plans {
@@ -79,8 +115,10 @@ impl Node {
                 done => outcome = outcome.and(done),
             }
         }
-        self.export_volumes().await;
-        outcome.map(|()| warnings)
+        self.exports.refresh().await;
+        outcome?;
+        self.problem.take();
+        Ok(warnings)
     }
 
     /// Returns a warning, if there is one.
@@ -92,15 +130,11 @@ impl Node {
     ) -> Result<Option<String>> {
         let name = wanted.name.value.clone();
         let size_bytes = config::volume_bytes(wanted.size.value).expect("the size was checked");
-        let existing = self.served(&name).ok();
+        let existing = self.exports.get(&name).ok();
         existing.iter().try_for_each(|served| check_unchanged(config, wanted, served))?;
-        let is_elsewhere = |(array, handle): &&(String, Array)| {
-            existing.is_none()
-                && *array != plan.array.name
-                && !handle.is_serving()
-                && handle.has_volume(&name) == Some(true)
-        };
-        if let Some((array, _)) = self.arrays.iter().find(is_elsewhere) {
+        let elsewhere =
+            self.arrays.failed_holders_of(&name, None).find(|&array| array != plan.array.name);
+        if let Some(array) = elsewhere.filter(|_| existing.is_none()) {
             let message =
                 format!("{name} is not made, since failed array {array} has one of that name");
             return Ok(Some(config.locate(&wanted.name, message)));
@@ -121,10 +155,10 @@ impl Node {
 
     async fn carry_out(&self, name: &str, Plan { new, grown, .. }: Plan) -> Result<()> {
         if !new.is_empty() {
-            self.create_all(name, new).await?;
+            self.volumes.create_all(name, new).await?;
         }
         for (volume, size_bytes) in grown {
-            self.grow(name, &volume, size_bytes).await?;
+            self.volumes.grow(name, &volume, size_bytes).await?;
         }
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! What an array's status means for its operator.
 
+use remora_drives::Size;
 use remora_raid::{ArrayState, ArrayStatus, DriveState, DriveStatus, LostRange};
 
-use crate::Size;
 use crate::status::Problem;
 
 const REPLACE: &str = "Give the array a blank drive with `remora drive add DRIVE`";

@@ -74,7 +74,7 @@ pub fn pages_per_reactor(config: &Config) -> usize {
 /// Readies both protocols on every reactor, with nobody let in yet.
 pub async fn install() {
     reactor::call_all(|| async {
-        let blocks = super::blocks();
+        let blocks = super::cache::blocks();
         nvmf::install(&blocks);
         iscsi::install(blocks, iscsi::Access::Hosts(Vec::new()));
     })

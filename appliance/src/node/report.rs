@@ -1,48 +1,42 @@
-//! Gathering the status from the reactors.
+//! Gathering the figures of volumes and reactors, from every reactor.
 
 use std::future::ready;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use remora_cache::Histogram;
+use remora_cache::{Cache, Histogram};
 use remora_loop as reactor;
-use remora_pages::{PAGE_BYTES, page};
 
-use super::exports::Served;
-use super::{Node, problems, protocols};
-use crate::control::requests::VolumeWorkload;
+use super::exports::{Exports, Served};
+use super::protocols;
 use crate::error::Result;
-use crate::status::{Latency, MemoryStatus, ReactorStatus, Status, Traffic, VolumeStatus};
+use crate::requests::VolumeWorkload;
+use crate::status::{Latency, ReactorStatus, Traffic, VolumeStatus};
 
 /// Few enough that hosts never wait long for a reactor, and enough to share each trip between them.
 const VOLUMES_PER_ROUND: usize = 64;
 
-impl Node {
-    pub async fn status(&self) -> Status {
-        let arrays = self.array_statuses().await;
-        let busy = reactor::call_all(|| ready(reactor::busy_time().as_secs_f64())).await;
-        let reactors = self.cores.iter().zip(busy);
-        let (volumes, cache) = (self.volumes().await, self.cache.statistics().await);
-        let mut problems: Vec<_> = arrays.iter().flat_map(problems::of_array).collect();
-        problems.extend(self.clashes.borrow().iter().chain(&*self.unprovided.borrow()).cloned());
-        let protocols::Listening { nvme, iscsi } = self.listening.borrow().clone();
-        Status {
-            version: env!("CARGO_PKG_VERSION").into(),
-            uptime_seconds: reactor::now().since_start().as_secs_f64(),
-            problems,
-            arrays,
-            volumes,
-            cache,
-            reactors: reactors
-                .map(|(&core, busy_seconds)| ReactorStatus { core, busy_seconds })
-                .collect(),
-            memory: MemoryStatus {
-                reserved_bytes: self.reserved_bytes,
-                overdraft_bytes: page::overdraft() as u64 * PAGE_BYTES,
-            },
-            nvme,
-            iscsi,
-        }
+/// `cores` has the core of each reactor.
+pub async fn reactors(cores: &[usize]) -> Vec<ReactorStatus> {
+    let busy = reactor::call_all(|| ready(reactor::busy_time().as_secs_f64())).await;
+    cores
+        .iter()
+        .zip(busy)
+        .map(|(&core, busy_seconds)| ReactorStatus { core, busy_seconds })
+        .collect()
+}
+
+/// Describes the volumes that are served. It changes nothing, and never waits for a change.
+#[derive(Clone)]
+pub struct Reporter {
+    exports: Rc<Exports>,
+    cache: Cache,
+}
+
+impl Reporter {
+    pub(super) fn new(exports: Rc<Exports>, cache: Cache) -> Self {
+        Self { exports, cache }
     }
 
     pub async fn volumes(&self) -> Vec<VolumeStatus> {
@@ -51,7 +45,7 @@ impl Node {
             let hosts = hosts.remove(&served.volume.id).unwrap_or_default();
             self.describe(served, hosts)
         };
-        let mut waiting = self.all_served().into_iter().map(describe).peekable();
+        let mut waiting = self.exports.all().into_iter().map(describe).peekable();
         let mut volumes = Vec::new();
         while waiting.peek().is_some() {
             volumes.extend(join_all(waiting.by_ref().take(VOLUMES_PER_ROUND)).await);
@@ -60,14 +54,14 @@ impl Node {
     }
 
     pub async fn volume(&self, name: &str) -> Result<VolumeStatus> {
-        let served = self.served(name)?;
+        let served = self.exports.get(name)?;
         let hosts = protocols::attached_hosts().await.remove(&served.volume.id);
         Ok(self.describe(served, hosts.unwrap_or_default()).await)
     }
 
     pub async fn workload(&self) -> Vec<VolumeWorkload> {
         let mut volumes = Vec::new();
-        for Served { volume, .. } in self.all_served() {
+        for Served { volume, .. } in self.exports.all() {
             let workload = self.cache.workload(volume.id).await.unwrap_or_default();
             volumes.push(VolumeWorkload { name: volume.name.clone(), workload });
         }

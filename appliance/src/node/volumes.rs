@@ -1,28 +1,56 @@
 //! What commands do to volumes.
 
-use remora_block::{ByteRange, SECTOR_SIZE};
+use std::rc::Rc;
 
-use super::Node;
-use super::exports::Served;
+use remora_block::{ByteRange, SECTOR_SIZE};
+use remora_cache::Cache;
+use remora_drives::Size;
+
+use super::arrays::Arrays;
+use super::current::CurrentConfig;
+use super::exports::{Exports, Served};
+use super::lock::ChangeLock;
+use super::protocols;
+use super::report::Reporter;
 use crate::config::{self, DEFAULT_BLOCK_SIZE, MAX_VOLUMES};
-use crate::control::requests::{Deleted, Hint, Hinted, NewSize, NewVolume};
 use crate::error::{Code, Error, Result};
+use crate::name;
+use crate::requests::{Deleted, Hint, Hinted, NewSize, NewVolume};
 use crate::status::VolumeStatus;
-use crate::{Size, name};
 
 fn invalid(why: String) -> Error {
     Code::Invalid.because(why)
 }
 
-impl Node {
-    pub async fn create_volume(&self, name: &str, wanted: NewVolume) -> Result<VolumeStatus> {
+pub struct Volumes {
+    arrays: Rc<Arrays>,
+    exports: Rc<Exports>,
+    reporter: Reporter,
+    cache: Cache,
+    config: CurrentConfig,
+    changes: ChangeLock,
+}
+
+impl Volumes {
+    pub(super) fn new(
+        arrays: Rc<Arrays>,
+        exports: Rc<Exports>,
+        cache: Cache,
+        config: CurrentConfig,
+        changes: ChangeLock,
+    ) -> Self {
+        let reporter = Reporter::new(exports.clone(), cache.clone());
+        Self { arrays, exports, reporter, cache, config, changes }
+    }
+
+    pub async fn create(&self, name: &str, wanted: NewVolume) -> Result<VolumeStatus> {
         name::check(name).map_err(invalid)?;
         let size_bytes = config::volume_bytes(Size(wanted.size_bytes)).map_err(invalid)?;
         let block_size = wanted.block_size.unwrap_or(DEFAULT_BLOCK_SIZE);
         config::check_block_size(block_size).map_err(invalid)?;
-        let _turn = self.take_turn().await;
-        let (array_name, _) = self.array(wanted.array.as_deref())?;
-        match self.served(name) {
+        let _lock = self.changes.lock().await;
+        let (array_name, _) = self.arrays.get(wanted.array.as_deref())?;
+        match self.exports.get(name) {
             Ok(Served { array, volume })
                 if (&*array, volume.size(), volume.block_size)
                     != (array_name, size_bytes, block_size) =>
@@ -39,16 +67,16 @@ impl Node {
                 self.check_count(1)?;
                 let volume = remora_raid::NewVolume { name: name.into(), size_bytes, block_size };
                 self.create_all(array_name, vec![volume]).await?;
-                self.export_volumes().await;
+                self.exports.refresh().await;
             }
         }
-        self.volume(name).await
+        self.reporter.volume(name).await
     }
 
-    pub async fn resize_volume(&self, name: &str, wanted: NewSize) -> Result<VolumeStatus> {
+    pub async fn resize(&self, name: &str, wanted: NewSize) -> Result<VolumeStatus> {
         let size_bytes = config::volume_bytes(Size(wanted.size_bytes)).map_err(invalid)?;
-        let _turn = self.take_turn().await;
-        let Served { array, volume } = self.served(name)?;
+        let _lock = self.changes.lock().await;
+        let Served { array, volume } = self.exports.get(name)?;
         if size_bytes < volume.size() {
             let why = format!("{name} has {}, and a volume never shrinks", Size(volume.size()));
             return Err(Code::Refused.because(why));
@@ -56,35 +84,35 @@ impl Node {
         if size_bytes > volume.size() {
             self.grow(&array, name, size_bytes).await?;
         }
-        self.volume(name).await
+        self.reporter.volume(name).await
     }
 
-    pub async fn delete_volume(&self, name: &str) -> Result<Deleted> {
-        let _turn = self.take_turn().await;
-        let Served { array, volume } = match self.served(name) {
+    pub async fn delete(&self, name: &str) -> Result<Deleted> {
+        let _lock = self.changes.lock().await;
+        let Served { array, volume } = match self.exports.get(name) {
             Err(Error { code: Code::NotFound, .. }) => return Ok(Deleted { deleted: false }),
             found => found?,
         };
-        let config = self.config();
+        let config = self.config.get();
         if let Some(mention) = config.mention_of(name) {
             let why = format!("{name} is named in the configuration: remove it there, and reload");
             return Err(config.blame(mention, Code::Refused.because(why)));
         }
-        if let Some(hosts) = super::protocols::attached_hosts().await.get(&volume.id) {
+        if let Some(hosts) = protocols::attached_hosts().await.get(&volume.id) {
             let why = format!("{name} is attached by {}: detach it first", hosts.join(", "));
             return Err(Code::Refused.because(why));
         }
-        self.withdraw(&volume).await;
-        let deleted = self.array(Some(&array))?.1.delete_volume(name).await;
+        self.exports.withdraw(&volume).await;
+        let deleted = self.arrays.get(Some(&array))?.1.delete_volume(name).await;
         // If that failed, the volume is served again.
-        self.export_volumes().await;
+        self.exports.refresh().await;
         deleted?;
         tracing::info!(event = "volume_deleted", array, volume = name, "deleted a volume");
         Ok(Deleted { deleted: true })
     }
 
     pub async fn hint(&self, name: &str, Hint { ranges }: Hint) -> Result<Hinted> {
-        let volume = self.served(name)?.volume;
+        let volume = self.exports.get(name)?.volume;
         let (size, sector) = (volume.size(), SECTOR_SIZE as u64);
         let in_sectors = ranges.iter().map(|range| {
             let end = range.offset.checked_add(range.length).filter(|&end| end <= size);
@@ -103,41 +131,41 @@ impl Node {
     }
 
     pub(super) fn check_count(&self, more: usize) -> Result<()> {
-        match self.served.borrow().len() + more {
+        match self.exports.count() + more {
             ..=MAX_VOLUMES => Ok(()),
             _ => Err(Code::Refused.because(format!("a node has at most {MAX_VOLUMES} volumes"))),
         }
     }
 
-    /// A blank namesake would be given to the hosts of a volume whose array is down. Of an array
-    /// with no label to read, only the configuration can tell.
     fn check_name_is_free(&self, name: &str) -> Result<()> {
-        let config = self.config();
+        let config = self.config.get();
         let configured = config.volumes.iter().find(|volume| volume.name.value == name);
-        let home = configured.map(|volume| &config.array_of(volume).name.value);
-        for (array, handle) in self.arrays.iter().filter(|(_, array)| !array.is_serving()) {
-            if handle.has_volume(name) == Some(true) || home == Some(array) {
+        let home = configured.map(|volume| config.array_of(volume).name.as_str());
+        match self.arrays.failed_holders_of(name, home).next() {
+            None => Ok(()),
+            Some(array) => {
                 let why = format!("{name} may be on array {array}, which has failed");
-                return Err(Code::Unavailable.because(why));
+                Err(Code::Unavailable.because(why))
             }
         }
-        Ok(())
     }
 
+    /// The caller holds the lock on changes, and refreshes the exports afterwards.
     pub(super) async fn create_all(
         &self,
         array: &str,
         volumes: Vec<remora_raid::NewVolume>,
     ) -> Result<()> {
-        self.array(Some(array))?.1.create_volumes(volumes.clone()).await?;
+        self.arrays.get(Some(array))?.1.create_volumes(volumes.clone()).await?;
         for remora_raid::NewVolume { name: volume, size_bytes, .. } in volumes {
             tracing::info!(event = "volume_created", array, volume, size_bytes, "created a volume");
         }
         Ok(())
     }
 
+    /// The caller holds the lock on changes.
     pub(super) async fn grow(&self, array: &str, volume: &str, size_bytes: u64) -> Result<()> {
-        self.array(Some(array))?.1.resize_volume(volume, size_bytes).await?;
+        self.arrays.get(Some(array))?.1.resize_volume(volume, size_bytes).await?;
         self.cache.resized().await;
         tracing::info!(event = "volume_resized", array, volume, size_bytes, "grew a volume");
         Ok(())

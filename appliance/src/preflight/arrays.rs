@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use remora_drives::Size;
 use remora_pages::PAGE_BYTES;
 use remora_raid::{Dimensions, DriveState, DriveStatus, Inspection};
 
-use super::Running;
 use super::drives::{Seen, may_be_there};
+use super::running::Running;
 use super::volumes::Room;
-use crate::Size;
 use crate::config::{Array, At, Config};
 use crate::error::{Code, Error, Result};
 use crate::node::memory;

@@ -8,7 +8,7 @@ use std::slice::from_ref;
 use remora_drives::{SystemOpener, host};
 use remora_raid::{ArrayError, DriveStatus};
 
-use super::Running;
+use super::running::Running;
 use crate::config::{self, Array, Config};
 use crate::error::{Code, Error, Result};
 use crate::survey::{Finding, survey};

@@ -12,7 +12,7 @@ use std::path::Path;
 
 use remora_pages::PAGE_BYTES;
 
-use crate::Config;
+use crate::config::Config;
 use crate::control::socket;
 use crate::error::Result;
 use crate::node::memory;

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use remora_drives::Size;
 use remora_raid::{ArrayState, Dimensions, Inspection};
 
-use super::Running;
-use crate::Size;
+use super::running::Running;
 use crate::config::{self, Config, MAX_VOLUMES};
 use crate::error::{Code, Result};
 

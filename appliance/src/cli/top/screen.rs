@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use console::style;
+use remora_drives::Size;
 use remora_raid::{ArrayState, ArrayStatus, DriveState, DriveStatus};
 
-use crate::Size;
 use crate::cli::output::{percent, printable, table};
 use crate::cli::status;
 use crate::status::{Latency, Status, Traffic, VolumeStatus, word};

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, de};
 
 const PREFIXES: [&str; 5] = ["K", "M", "G", "T", "P"];
-/// More than any size needs, and few enough that the arithmetic fits in 128 bits.
-const MAX_DIGITS: usize = 20;
+const USUAL_FORM: &str = "write a number and a unit, such as 512MiB, 20G or 1.5TB";
+const TOO_LARGE: &str = "it is too large";
 
 /// A number of bytes. `1G` and `1GiB` are 2³⁰, `1GB` is 10⁹, and case and spaces do not matter.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,32 +33,53 @@ fn unit_bytes(unit: &str) -> Option<u128> {
     })
 }
 
+/// A size as it was written, which may end in a fraction of a byte: `numerator / denominator`.
+struct Exact {
+    numerator: u128,
+    denominator: u128,
+    is_in_bytes: bool,
+}
+
+impl Exact {
+    /// The error is advice.
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        if text.contains(',') {
+            return Err("write a decimal point, and no commas, as in 1.5TB");
+        }
+        let number = text.trim().trim_end_matches(char::is_alphabetic);
+        let unit = unit_bytes(&text.trim()[number.len()..]).ok_or(USUAL_FORM)?;
+        let (whole, fraction) =
+            number.trim_end().split_once('.').unwrap_or((number.trim_end(), ""));
+        let digits = [whole, fraction].concat();
+        if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(USUAL_FORM);
+        }
+        let numerator = digits.parse().ok().and_then(|digits| unit.checked_mul(digits));
+        let denominator = fraction.bytes().try_fold(1u128, |scale, _| scale.checked_mul(10));
+        let (numerator, denominator) = numerator.zip(denominator).ok_or(TOO_LARGE)?;
+        Ok(Self { numerator, denominator, is_in_bytes: unit == 1 })
+    }
+}
+
 impl FromStr for Size {
     type Err = BadSize;
 
     /// A fraction of a byte is rounded up.
     fn from_str(text: &str) -> Result<Self, BadSize> {
-        const USUAL: &str = "write a number and a unit, such as 512MiB, 20G or 1.5TB";
         let bad = |advice| BadSize { text: text.chars().take(40).collect(), advice };
-        if text.contains(',') {
-            return Err(bad("write a decimal point, and no commas, as in 1.5TB"));
+        let Exact { numerator, denominator, is_in_bytes } = Exact::parse(text).map_err(bad)?;
+        // Whoever writes `1.5` has forgotten the unit.
+        if is_in_bytes && denominator > 1 {
+            return Err(bad(USUAL_FORM));
         }
-        let number = text.trim().trim_end_matches(char::is_alphabetic);
-        let unit = unit_bytes(&text.trim()[number.len()..]).ok_or_else(|| bad(USUAL))?;
-        let (whole, fraction) =
-            number.trim_end().split_once('.').unwrap_or((number.trim_end(), ""));
-        let digits = [whole, fraction].concat();
-        let is_number = digits.bytes().all(|byte| byte.is_ascii_digit());
-        if digits.is_empty() || !is_number || (unit == 1 && !fraction.is_empty()) {
-            return Err(bad(USUAL));
-        }
-        let scale = || fraction.bytes().fold(1, |scale, _| scale * 10);
-        let mantissa = digits.parse::<u128>().ok().filter(|_| digits.len() <= MAX_DIGITS);
-        mantissa
-            .and_then(|mantissa| u64::try_from((mantissa * unit).div_ceil(scale())).ok())
-            .map(Self)
-            .ok_or_else(|| bad("it is too large"))
+        u64::try_from(numerator.div_ceil(denominator)).map(Self).map_err(|_| bad(TOO_LARGE))
     }
+}
+
+/// The size in a drive's name. It may have a plus sign, and any fraction of a byte is dropped.
+pub(crate) fn in_drive_name(text: &str) -> Option<usize> {
+    let size = Exact::parse(text.trim().strip_prefix('+').unwrap_or(text)).ok()?;
+    usize::try_from(size.numerator / size.denominator).ok()
 }
 
 impl<'de> Deserialize<'de> for Size {
@@ -104,6 +125,17 @@ mod tests {
             assert!(text.parse::<Size>().is_err(), "{text}");
         }
         assert!("16384P".parse::<Size>().unwrap_err().to_string().contains("too large"));
+    }
+
+    #[test]
+    fn a_drives_name_takes_a_sign_and_drops_a_fraction_of_a_byte() {
+        for text in ["1GiB", "+1G", "1 gib ", "1024MiB", "1073741824", "1073741824.9"] {
+            assert_eq!(in_drive_name(text), Some(1 << 30), "{text}");
+        }
+        assert_eq!(in_drive_name("0.1KiB"), Some(102));
+        for text in ["", "GiB", "-1G", "1X", "1GiBs", "99999999999T", "1.2.3G", "1é"] {
+            assert_eq!(in_drive_name(text), None, "{text}");
+        }
     }
 
     #[test]
