@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use remora_cache::Policy;
+use remora_cache::PolicyKind;
 use remora_drives::Size;
 use remora_raid::ArraySpec;
 use serde::Deserialize;
@@ -46,7 +46,7 @@ pub(crate) struct Array {
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Cache {
     pub size: At<Size>,
-    pub policy: Policy,
+    pub policy: PolicyKind,
 }
 
 #[derive(Debug, Deserialize)]
@@ -68,7 +68,7 @@ pub(crate) struct Protocol {
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { size: At { value: Size(256 << 20), line: 0 }, policy: Policy::default() }
+        Self { size: At { value: Size(256 << 20), line: 0 }, policy: PolicyKind::default() }
     }
 }
 

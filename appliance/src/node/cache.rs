@@ -7,8 +7,8 @@ use remora_cache::Cache;
 
 use crate::config::Config;
 
-pub fn config(config: &Config) -> remora_cache::Config {
-    remora_cache::Config::new(config.cache.size.0, config.cache.policy)
+pub fn config(config: &Config) -> remora_cache::Settings {
+    remora_cache::Settings::new(config.cache.size.0, config.cache.policy)
 }
 
 /// This reactor's way to the volumes.

@@ -66,7 +66,7 @@ impl Node {
         reserved_bytes: u64,
         mut options: Options,
     ) -> Result<Rc<Self>> {
-        let cache = Cache::start(cache::config(&config)).await;
+        let cache = Cache::start_with(cache::config(&config)).await;
         protocols::install().await;
         options.memory = memory::left_for_tables(reserved_bytes).map(MemoryBudget::new);
         let cores = config.cores();
