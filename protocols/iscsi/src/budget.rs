@@ -3,10 +3,8 @@
 //! There are two pools. Data that hosts send unasked has its own, or it could fill the one that
 //! its commands must draw on to finish.
 
-use std::rc::Rc;
-
 use remora_loop::sync::Semaphore;
-use remora_target::budget::{StrictLimits, StrictPool, StrictShare};
+use remora_target::budget::{Fairness, Limits, Pool, Share};
 
 /// The pages to reserve for iSCSI on each reactor.
 pub const PAGES_PER_REACTOR: usize = UNSOLICITED_PAGES + TRANSFER_PAGES;
@@ -23,8 +21,8 @@ const SMALL_PAGES: usize = 17;
 const SHARE_PAGES: usize = SMALL_PAGES * crate::limits::COMMAND_WINDOW as usize;
 
 pub(crate) struct Budget {
-    unsolicited: Rc<StrictPool>,
-    transfers: Rc<StrictPool>,
+    unsolicited: Pool,
+    transfers: Pool,
     hold_allowance: Semaphore,
 }
 
@@ -38,13 +36,13 @@ impl Budget {
     }
 
     /// A session's share of the pool for data that hosts send unasked.
-    pub fn unsolicited_share(&self, initiator: &str) -> StrictShare {
-        StrictShare::new(&self.unsolicited, initiator)
+    pub fn unsolicited_share(&self, initiator: &str) -> Share {
+        self.unsolicited.share(Some(initiator))
     }
 
     /// Its share of the pool for all other data.
-    pub fn transfer_share(&self, initiator: &str) -> StrictShare {
-        StrictShare::new(&self.transfers, initiator)
+    pub fn transfer_share(&self, initiator: &str) -> Share {
+        self.transfers.share(Some(initiator))
     }
 
     /// The pages that sessions may keep while they hold commands.
@@ -53,8 +51,13 @@ impl Budget {
     }
 }
 
-fn pool(total: usize) -> Rc<StrictPool> {
-    StrictPool::new(StrictLimits { total, share: SHARE_PAGES, small: SMALL_PAGES })
+fn pool(total: usize) -> Pool {
+    Pool::new(Limits {
+        total,
+        share: SHARE_PAGES,
+        small: SMALL_PAGES,
+        fairness: Fairness::Reserves,
+    })
 }
 
 #[cfg(test)]
@@ -63,11 +66,11 @@ mod tests {
 
     const LARGEST: usize = 257;
 
-    fn share(pool: &Rc<StrictPool>, host: usize) -> StrictShare {
-        StrictShare::new(pool, &host.to_string())
+    fn share(pool: &Pool, host: usize) -> Share {
+        pool.share(Some(&host.to_string()))
     }
 
-    fn greedy(pool: &Rc<StrictPool>, host: usize, pages: usize) -> StrictShare {
+    fn greedy(pool: &Pool, host: usize, pages: usize) -> Share {
         let mut share = share(pool, host);
         while share.try_take(pages) {}
         share
@@ -77,12 +80,12 @@ mod tests {
     fn stalled_hosts_leave_room_for_others() {
         let pool = pool(TRANSFER_PAGES);
         let mut stalled: Vec<_> = (0..12).map(|host| greedy(&pool, host, LARGEST)).collect();
-        assert!(stalled.iter().all(|share| (LARGEST..=SHARE_PAGES).contains(&share.held())));
+        assert!(stalled.iter().all(|share| (LARGEST..=SHARE_PAGES).contains(&share.pages())));
 
         stalled.extend((12..1000).map(|host| greedy(&pool, host, LARGEST)));
         assert!(share(&pool, 1000).try_take(SMALL_PAGES));
         drop(stalled);
-        assert_eq!(pool.used(), 0);
+        assert_eq!(greedy(&pool, 0, SMALL_PAGES).pages(), SHARE_PAGES);
     }
 
     #[test]
@@ -90,7 +93,7 @@ mod tests {
         for total in [UNSOLICITED_PAGES, TRANSFER_PAGES] {
             let (pool, hosts) = (pool(total), 0..crate::limits::SESSIONS_PER_REACTOR);
             let shares: Vec<_> = hosts.map(|host| greedy(&pool, host, SMALL_PAGES)).collect();
-            let held: usize = shares.iter().map(StrictShare::held).sum();
+            let held: usize = shares.iter().map(Share::pages).sum();
             assert!((total - SMALL_PAGES..=total).contains(&held), "{held} of {total}");
         }
     }

@@ -8,7 +8,8 @@ use std::rc::Rc;
 use remora_block::Blocks;
 use remora_loop::{self as reactor, PerReactor, Task};
 use remora_net::Listener;
-use remora_target::{Services, placement};
+use remora_target::Services;
+use remora_target::placement::Placer;
 
 use crate::access::Access;
 use crate::pump;
@@ -20,7 +21,13 @@ use crate::registry::{AttachedSession, Registry, RegistryHandle};
 pub struct Target {
     services: Services,
     registry: RegistryHandle,
-    listeners: PerReactor<RefCell<Vec<Task<()>>>>,
+    listeners: PerReactor<Listeners>,
+}
+
+/// The tasks that accept connections on one reactor, and where those connections have gone.
+struct Listeners {
+    tasks: RefCell<Vec<Task<()>>>,
+    placer: Placer,
 }
 
 impl Target {
@@ -33,7 +40,8 @@ impl Target {
     pub fn install(self, blocks: Rc<dyn Blocks>, access: Access) {
         self.services.reservations().install(&blocks);
         self.registry.install(self.services, blocks, access);
-        self.listeners.set(Rc::default());
+        let placer = Placer::new(reactor::count());
+        self.listeners.set(Rc::new(Listeners { tasks: RefCell::default(), placer }));
         // Only the released functions read this.
         reactor::set_local(Rc::new(self));
     }
@@ -44,22 +52,24 @@ impl Target {
         reactor::call_all(move || async move { self.registry().set_access(access).await }).await;
     }
 
-    /// Accepts connections until [`stop`](Self::stop), and places them on the reactors in turn.
+    /// Accepts connections until [`stop`](Self::stop), and gives each to the reactor with the fewest.
     ///
     /// Discovery names `advertise` (`HOST:PORT`), or else the address that the host reached.
     pub fn listen(self, listener: TcpListener, advertise: Option<String>) -> io::Result<()> {
         let listener = Listener::new(listener)?;
         let task = reactor::spawn(async move {
-            for place in placement::round_robin() {
+            loop {
                 let (stream, advertise) = (listener.accept().await, advertise.clone());
-                drop(reactor::call(place, move || async move {
+                let placement = self.listeners().placer.place();
+                drop(reactor::call(placement.reactor(), move || async move {
+                    let _counted = placement;
                     // An error here is a host that has already gone.
                     pump::serve(self.registry(), stream, advertise).await.ok();
                 }));
                 reactor::yield_now().await;
             }
         });
-        self.listeners().borrow_mut().push(task);
+        self.listeners().tasks.borrow_mut().push(task);
         Ok(())
     }
 
@@ -73,7 +83,7 @@ impl Target {
         reactor::call_all(move || async move {
             let registry = self.registry();
             registry.refuse_connections();
-            for listener in self.listeners().take() {
+            for listener in self.listeners().tasks.take() {
                 listener.cancel().await;
             }
             registry.close_connections().await;
@@ -91,7 +101,7 @@ impl Target {
         self.registry.get()
     }
 
-    fn listeners(self) -> Rc<RefCell<Vec<Task<()>>>> {
+    fn listeners(self) -> Rc<Listeners> {
         self.listeners.get().expect("`install` was called on every reactor")
     }
 }

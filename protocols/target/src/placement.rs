@@ -3,15 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use remora_loop::{self as reactor, ReactorId};
+use remora_loop::ReactorId;
 
-/// Each reactor after the other, for ever: for a protocol whose connections are all alike.
-pub fn round_robin() -> impl Iterator<Item = ReactorId> {
-    (0..reactor::count()).map(ReactorId).cycle()
-}
-
-/// The connections on each reactor, for a protocol in which some bring little work.
-pub struct LeastLoaded(Vec<Arc<Load>>);
+/// Counts the connections on each reactor, and gives a new one to the least loaded.
+pub struct Placer(Vec<Arc<Load>>);
 
 #[derive(Default)]
 struct Load {
@@ -27,7 +22,7 @@ pub struct Placement {
     is_busy: bool,
 }
 
-impl LeastLoaded {
+impl Placer {
     /// For this many reactors, with no connections yet.
     pub fn new(reactors: usize) -> Self {
         Self((0..reactors).map(|_| Arc::default()).collect())
@@ -76,8 +71,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn like_connections_take_the_reactors_in_turn_and_fill_a_gap_first() {
+        let placer = Placer::new(3);
+        let mut placed: Vec<_> = (0..6).map(|_| placer.place()).collect();
+        assert!(placed.iter().map(|it| it.reactor().0).eq([0, 1, 2, 0, 1, 2]));
+        placed.remove(2);
+        assert_eq!(placer.place().reactor(), ReactorId(2));
+    }
+
+    #[test]
     fn idle_connections_count_towards_the_limit_and_only_break_ties() {
-        let loads = LeastLoaded::new(2);
+        let loads = Placer::new(2);
         let mut idle = loads.place();
         idle.set_idle();
         idle.set_idle();

@@ -6,7 +6,7 @@ use remora_block::ByteRange;
 use remora_loop::Instant;
 use remora_pages::Page;
 use remora_target::Deadline;
-use remora_target::budget::StrictShare;
+use remora_target::budget::Share;
 
 use super::intake::{self, Intake};
 use super::sender::Residual;
@@ -56,7 +56,7 @@ impl Task {
         pdu: &Pdu<'_>,
         disk: &Disk,
         parameters: &Parameters,
-        unsolicited: &mut StrictShare,
+        unsolicited: &mut Share,
         now: Instant,
     ) -> Self {
         let header = pdu.header;
@@ -76,7 +76,7 @@ impl Task {
         // The data is already on its way. To wait for room would be to stop reading pings too.
         if !unsolicited.try_take(unsolicited_pages) {
             // Hosts take TASK SET FULL to mean that a command of their own will make room.
-            let status = if unsolicited.held() > 0 { Failure::TaskSetFull } else { Failure::Busy };
+            let status = if unsolicited.pages() > 0 { Failure::TaskSetFull } else { Failure::Busy };
             (plan, unsolicited_pages) = (Err(status), 0);
         }
 

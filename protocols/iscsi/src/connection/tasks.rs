@@ -13,7 +13,7 @@ use remora_loop::Instant;
 use remora_loop::sync::Listener;
 use remora_net::Payload;
 use remora_pages::Page;
-use remora_target::budget::StrictShare;
+use remora_target::budget::Share;
 use remora_target::{HeldCommands, fence};
 use slab::Slab;
 
@@ -35,8 +35,8 @@ pub(super) struct Tasks {
     fenced: VecDeque<usize>,
     jobs: Jobs,
     held: HeldCommands,
-    unsolicited: StrictShare,
-    transfers: StrictShare,
+    unsolicited: Share,
+    transfers: Share,
     /// Set while the head of the queue waits for buffers.
     freed: Option<Listener>,
     /// Empty vectors, to lend to the block layer.
@@ -249,7 +249,7 @@ impl Tasks {
     fn must_answer_held(&self) -> bool {
         let hold = self.disk.hold();
         hold.is_holding() && {
-            hold.charge(self.unsolicited.held() + self.transfers.held());
+            hold.charge(self.unsolicited.pages() + self.transfers.pages());
             hold.has_ended()
         }
     }

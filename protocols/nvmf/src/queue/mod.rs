@@ -23,7 +23,7 @@ use remora_loop::LocalFuture;
 use remora_net::Payload;
 use remora_nvme_spec::{Command, Fuse, Status};
 use remora_pages::Page;
-use remora_target::budget::CreditShare;
+use remora_target::budget::Share;
 use remora_target::{Deadline, HeldCommands, Hold, fence};
 use slab::Slab;
 
@@ -73,7 +73,7 @@ pub(crate) struct QueuePair<T> {
     held: HeldCommands,
     /// How many commands will end without any more input.
     running: usize,
-    share: CreditShare,
+    share: Share,
     /// Whether the share has moved to the I/O budget, as it does once this queue serves I/O.
     has_io_share: bool,
 
@@ -188,7 +188,7 @@ impl<T: Transport> QueuePair<T> {
     pub fn end_poll(&mut self, context: &mut Context<'_>) -> Result<(), Dismissed> {
         self.collect(context);
         if self.hold.is_holding() {
-            self.hold.charge(self.share.held());
+            self.hold.charge(self.share.pages());
         }
         if self.has_given_up() {
             self.give_up(context);

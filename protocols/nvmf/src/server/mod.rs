@@ -11,7 +11,7 @@ use remora_block::Blocks;
 use remora_loop::{self as reactor, PerReactor, Task};
 use remora_net::Listener;
 use remora_target::Services;
-use remora_target::placement::LeastLoaded;
+use remora_target::placement::Placer;
 use slab::Slab;
 
 pub use self::pump::Advertise;
@@ -35,7 +35,7 @@ struct Server {
     /// Listeners and connections.
     tasks: RefCell<Slab<Task<()>>>,
     /// Used on the reactor that listens.
-    placer: LeastLoaded,
+    placer: Placer,
 }
 
 impl Target {
@@ -49,7 +49,7 @@ impl Target {
         let reservations = self.services.reservations();
         reservations.install(blocks);
         let resources = Rc::new(Resources::new(blocks.clone(), self.registry, reservations));
-        let placer = LeastLoaded::new(reactor::count());
+        let placer = Placer::new(reactor::count());
         self.servers.set(Rc::new(Server { resources, tasks: RefCell::default(), placer }));
         self.registry.install(blocks, self.services.events());
         // Only the released functions read this.

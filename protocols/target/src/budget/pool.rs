@@ -1,51 +1,37 @@
-//! A pool that a connection may overdraw, and then stops reading until it has repaid.
-//!
-//! Once half the pool is in use a share shrinks to a lean one, so it takes many hosts that sit on
-//! theirs to use it up. Even then a connection may always run one small command.
+//! Who has a pool's pages, and who waits for them.
 
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use remora_loop::LocalFuture;
-use remora_loop::sync::{Permit, Semaphore};
+use remora_loop::sync::{Event, Listener, Permit, Semaphore};
 
+use super::limits::{Limits, Usage};
 use crate::per_host::PerHost;
 
-/// The sizes of a [`CreditPool`], in pages.
-#[derive(Clone, Copy, Debug)]
-pub struct CreditLimits {
-    /// The whole pool.
-    pub total: usize,
-    /// The most for all the connections of one host.
-    pub host: usize,
-    /// The most for one connection, while half the pool is free.
-    pub share: usize,
-    /// The most for one connection otherwise. It must fit the largest command.
-    pub lean_share: usize,
-    /// A small command: what a connection that holds nothing never waits for.
-    pub small: usize,
-}
-
-/// Pages that commands wait for, in order.
-pub struct CreditPool {
-    limits: CreditLimits,
+/// Pages that a reactor's connections share.
+pub struct Pool {
+    limits: Limits,
     budget: Semaphore,
     host_budgets: PerHost<Semaphore>,
+    freed: Event,
 }
 
-impl CreditPool {
+impl Pool {
     /// A pool with every page free.
-    pub fn new(limits: CreditLimits) -> Self {
-        Self { limits, budget: Semaphore::new(limits.total), host_budgets: PerHost::default() }
+    pub fn new(limits: Limits) -> Self {
+        let (host_budgets, freed) = Default::default();
+        Self { limits, budget: Semaphore::new(limits.total), host_budgets, freed }
     }
 
     /// An empty share for a connection of `host`. One whose host is unknown counts as a host itself.
-    pub fn share(&self, host: Option<&str>) -> CreditShare {
-        let new = || Semaphore::new(self.limits.host);
-        CreditShare {
+    pub fn share(&self, host: Option<&str>) -> Share {
+        let new = || Semaphore::new(self.limits.host());
+        Share {
             limits: self.limits,
             budget: self.budget.clone(),
             host_budget: host.map_or_else(|| new().into(), |it| self.host_budgets.get_or(it, new)),
+            freed: self.freed.clone(),
             permits: None,
             overdraft: 0,
             in_line: None,
@@ -53,11 +39,12 @@ impl CreditPool {
     }
 }
 
-/// What one connection holds of a pool.
-pub struct CreditShare {
-    limits: CreditLimits,
+/// What one connection has of a pool.
+pub struct Share {
+    limits: Limits,
     budget: Semaphore,
     host_budget: Rc<Semaphore>,
+    freed: Event,
     /// As many pages of the host's budget as of the reactor's.
     permits: Option<[Permit; 2]>,
     /// Pages in use that the budget did not give.
@@ -65,15 +52,22 @@ pub struct CreditShare {
     in_line: Option<LocalFuture<[Permit; 2]>>,
 }
 
-impl CreditShare {
-    /// Takes pages for a command that can wait. After a refusal, ask for the same number again
+impl Share {
+    /// Takes `pages` if the pool has them, that is fair, and nobody waits for them.
+    #[inline]
+    pub fn try_take(&mut self, pages: usize) -> bool {
+        pages == 0 || self.limits.is_fair(self.usage(), pages) && self.try_grow(pages)
+    }
+
+    /// Takes pages for a command that can wait. A share that has nothing overdraws for a small
+    /// command, and waits in line for a larger. After a refusal, ask for the same number again
     /// when the task is woken or pages have been given back.
     #[inline]
     pub fn poll_take(&mut self, context: &mut Context<'_>, pages: usize) -> bool {
         if self.in_line.is_none() {
             if self.try_take(pages) {
                 return true;
-            } else if self.held() > 0 {
+            } else if self.pages() > 0 {
                 return false;
             } else if pages <= self.limits.small {
                 self.overdraft += pages;
@@ -90,7 +84,7 @@ impl CreditShare {
         true
     }
 
-    /// Takes pages for data that is on its way already.
+    /// Takes pages for data that is on its way already, on an overdraft if need be.
     #[inline]
     pub fn take_anyway(&mut self, pages: usize) {
         if !self.try_take(pages) {
@@ -107,7 +101,19 @@ impl CreditShare {
             for permit in self.permits.as_mut().expect("the pages were taken") {
                 permit.release(pages - repaid);
             }
+            self.freed.notify();
         }
+    }
+
+    /// Resolves when anybody next gives pages back.
+    pub fn freed(&self) -> Listener {
+        self.freed.listen()
+    }
+
+    /// Whether the pool is so far used that hosts should be slowed before any is refused.
+    #[inline]
+    pub fn is_scarce(&self) -> bool {
+        self.limits.total - self.budget.available() > self.limits.total * 3 / 8
     }
 
     /// Stops waiting for pages, so that those behind can have them.
@@ -118,7 +124,7 @@ impl CreditShare {
     /// Whether it neither has pages nor waits for any.
     #[inline]
     pub fn is_idle(&self) -> bool {
-        self.held() == 0 && self.in_line.is_none()
+        self.pages() == 0 && self.in_line.is_none()
     }
 
     /// Whether it has pages that the pool did not give.
@@ -134,16 +140,14 @@ impl CreditShare {
 
     /// How many pages it has, with its overdraft.
     #[inline]
-    pub fn held(&self) -> usize {
+    pub fn pages(&self) -> usize {
         self.permits.as_ref().map_or(0, |[permit, _]| permit.units()) + self.overdraft
     }
 
     #[inline]
-    fn try_take(&mut self, pages: usize) -> bool {
-        let is_plenty = self.budget.available() >= self.limits.total / 2 + pages;
-        let fits = self.held() + pages
-            <= if is_plenty { self.limits.share } else { self.limits.lean_share };
-        pages == 0 || fits && self.try_grow(pages)
+    fn usage(&self) -> Usage {
+        let host = self.limits.host() - self.host_budget.available();
+        Usage { free: self.budget.available(), connection: self.pages(), host }
     }
 
     #[inline]
@@ -161,20 +165,31 @@ impl CreditShare {
     }
 }
 
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.give_back(self.pages());
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::task::Waker;
 
     use super::*;
+    use crate::budget::Fairness;
 
-    const LIMITS: CreditLimits =
-        CreditLimits { total: 32, host: 24, share: 8, lean_share: 4, small: 1 };
+    const LIMITS: Limits = Limits {
+        total: 32,
+        share: 8,
+        small: 1,
+        fairness: Fairness::Caps { host: 24, lean_share: 4 },
+    };
 
-    fn take(share: &mut CreditShare, pages: usize) -> bool {
+    fn take(share: &mut Share, pages: usize) -> bool {
         share.poll_take(&mut Context::from_waker(Waker::noop()), pages)
     }
 
-    fn greedy(pool: &CreditPool, host: &str) -> CreditShare {
+    fn greedy(pool: &Pool, host: &str) -> Share {
         let mut share = pool.share(Some(host));
         while take(&mut share, 2) {}
         share
@@ -182,15 +197,15 @@ mod tests {
 
     #[test]
     fn shares_shrink_at_half_and_one_host_leaves_room_for_another() {
-        let pool = CreditPool::new(LIMITS);
+        let pool = Pool::new(LIMITS);
         let shares = ["a"; 5].map(|host| greedy(&pool, host));
-        assert_eq!(shares.each_ref().map(CreditShare::held), [8, 8, 4, 4, 0]);
-        assert_eq!(greedy(&pool, "b").held(), 4);
+        assert_eq!(shares.each_ref().map(Share::pages), [8, 8, 4, 4, 0]);
+        assert_eq!(greedy(&pool, "b").pages(), 4);
     }
 
     #[test]
     fn an_empty_pool_lends_a_small_command_and_has_a_large_one_wait() {
-        let pool = CreditPool::new(LIMITS);
+        let pool = Pool::new(LIMITS);
         let mut others = ["a", "b", "c", "d", "e", "f"].map(|host| greedy(&pool, host));
         let mut share = pool.share(None);
         assert!(take(&mut share, 1) && share.is_overdrawn() && !share.is_deeply_overdrawn());
@@ -200,5 +215,18 @@ mod tests {
         assert!(share.is_idle() && !take(&mut share, 4));
         others[0].give_back(4);
         assert!(take(&mut share, 4) && !share.is_overdrawn());
+    }
+
+    #[test]
+    fn a_share_that_is_dropped_frees_its_pages_and_says_so() {
+        let pool = Pool::new(LIMITS);
+        let (others, share) = (["a", "b"].map(|host| greedy(&pool, host)), pool.share(None));
+        let mut freed = share.freed();
+        let mut is_told = || {
+            futures_lite::future::block_on(futures_lite::future::poll_once(&mut freed)).is_some()
+        };
+        assert!(share.is_scarce() && !is_told());
+        drop(others);
+        assert!(!share.is_scarce() && is_told());
     }
 }
