@@ -10,13 +10,13 @@ use remora_loop::sync::{Event, Listener};
 use remora_target::{HostEvents, Nexus, Protocol};
 
 use crate::fence::{PathsHandle, WriteGate};
-use crate::login::Admission;
+use crate::login::Identity;
 use crate::scsi::Disk;
 
 pub(crate) struct ConnectionHandle {
     serial: u64,
     peer: SocketAddr,
-    admission: OnceCell<Admission>,
+    identity: OnceCell<Identity>,
     disk: OnceCell<Rc<Disk>>,
     close_reason: Cell<Option<&'static str>>,
     cut: Event,
@@ -27,8 +27,8 @@ pub(crate) struct ConnectionHandle {
 
 impl ConnectionHandle {
     pub fn new(serial: u64, peer: SocketAddr) -> Self {
-        let (admission, disk, close_reason, cut, gate, listed_in) = Default::default();
-        Self { serial, peer, admission, disk, close_reason, cut, gate, listed_in }
+        let (identity, disk, close_reason, cut, gate, listed_in) = Default::default();
+        Self { serial, peer, identity, disk, close_reason, cut, gate, listed_in }
     }
 
     /// Its number among this reactor's connections.
@@ -41,12 +41,12 @@ impl ConnectionHandle {
     }
 
     /// `None` until it has logged in.
-    pub fn admission(&self) -> Option<&Admission> {
-        self.admission.get()
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.get()
     }
 
-    pub fn set_admission(&self, admission: Admission) -> &Admission {
-        self.admission.get_or_init(|| admission)
+    pub fn set_identity(&self, identity: Identity) -> &Identity {
+        self.identity.get_or_init(|| identity)
     }
 
     /// `None` until it may use a volume.
@@ -92,26 +92,26 @@ impl ConnectionHandle {
 
     /// `None` until it has logged in to a volume.
     pub fn nexus(&self, events: HostEvents) -> Option<Nexus> {
-        let Admission { initiator, volume, .. } = self.admission.get()?;
+        let Identity { initiator, volume, .. } = self.identity.get()?;
         Some(events.nexus(Protocol::Iscsi, initiator, self.peer, &volume.as_ref()?.name))
     }
 
     pub fn volume(&self) -> Option<VolumeId> {
-        Some(self.admission.get()?.volume.as_ref()?.id)
+        Some(self.identity.get()?.volume.as_ref()?.id)
     }
 
     /// Lists the session as a path, and waits for the writes that were in flight until then.
     pub async fn add_path(&self, paths: PathsHandle) {
-        let Some((volume, admission)) = self.volume().zip(self.admission()) else { return };
+        let Some((volume, identity)) = self.volume().zip(self.identity()) else { return };
         self.listed_in.set(Some(paths));
-        self.gate.add_path(paths, volume, admission.initiator.clone()).await;
+        self.gate.add_path(paths, volume, identity.initiator.clone()).await;
         poll_fn(|context| self.gate.poll_unfenced(context)).await;
     }
 
     fn remove_path(&self) {
-        let Some((volume, admission)) = self.volume().zip(self.admission()) else { return };
+        let Some((volume, identity)) = self.volume().zip(self.identity()) else { return };
         if let Some(paths) = self.listed_in.take() {
-            self.gate.remove_path(paths, volume, admission.initiator.clone());
+            self.gate.remove_path(paths, volume, identity.initiator.clone());
         }
     }
 }

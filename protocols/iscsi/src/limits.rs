@@ -34,8 +34,8 @@ pub const NAME_BYTES: usize = 223;
 pub const BACKLOG_BYTES: usize = 256 << 10;
 
 /// From connecting to the end of login.
-pub const LOGIN_TIME: Duration = Duration::from_secs(stall::LOGIN_SECONDS as u64);
+pub const LOGIN_TIME: Duration = stall::LOGIN_TIME;
 /// For how long a host may leave replies unread, or data and pings unanswered.
-pub const STALL_TIME: Duration = Duration::from_secs(stall::STALL_SECONDS as u64);
+pub const STALL_TIME: Duration = stall::STALL_TIME;
 /// The silence after which a host is pinged.
 pub const PING_AFTER: Duration = Duration::from_secs(15);

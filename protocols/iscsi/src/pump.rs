@@ -42,7 +42,7 @@ pub(crate) async fn serve(
     let ending = poll_fn(|context| pump.poll(context)).await;
     let Pump { mut connection, socket, inbox, .. } = pump;
     connection.close();
-    if matches!(ending, Ok(Ending::LastWordsSent)) {
+    if matches!(ending, Ok(Ending::Orderly)) {
         stall::linger(&socket, inbox, connection.outbox()).await;
     }
     drop(socket);
@@ -52,7 +52,7 @@ pub(crate) async fn serve(
 
 enum Ending {
     Abrupt,
-    LastWordsSent,
+    Orderly,
 }
 
 struct Pump {
@@ -76,7 +76,7 @@ impl Pump {
         for _ in 0..SENDS_PER_TURN {
             let taken = self.connection.receive(self.inbox.bytes(), PDUS_PER_SEND, now);
             self.inbox.consume(taken);
-            let was_deaf = !self.connection.wants_input();
+            let was_paused = !self.connection.wants_input();
             self.connection.poll(context, now);
             if self.connection.is_cut() {
                 return Poll::Ready(Ok(Ending::Abrupt));
@@ -84,14 +84,14 @@ impl Pump {
             let sent_before = self.connection.outbox().sent();
             let flushed = self.connection.outbox().poll_flush(context, &self.socket)?;
             if flushed.is_ready() && self.connection.has_said_all() {
-                return Poll::Ready(Ok(Ending::LastWordsSent));
+                return Poll::Ready(Ok(Ending::Orderly));
             }
             // Sending frees buffers, and the end of a wait lets the inbox be parsed again.
             let has_sent = self.connection.outbox().sent() != sent_before;
-            if taken > 0 || has_sent || (was_deaf && self.connection.wants_input()) {
+            if taken > 0 || has_sent || (was_paused && self.connection.wants_input()) {
                 continue;
             }
-            if was_deaf || !self.connection.wants_input() {
+            if was_paused || !self.connection.wants_input() {
                 return Poll::Pending;
             }
             if ready!(self.inbox.poll_receive(context, &self.socket))? == 0 {

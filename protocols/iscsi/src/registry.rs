@@ -17,7 +17,7 @@ use crate::budget::Budget;
 use crate::fence::PathsHandle;
 use crate::handle::ConnectionHandle;
 use crate::limits;
-use crate::login::{Admission, Refusal};
+use crate::login::{Identity, Refusal};
 use crate::scsi::Disk;
 
 /// The way to the registries of all reactors.
@@ -98,8 +98,9 @@ impl Registry {
 
     /// Replaces the rules, and cuts each session that they would not let in as it is.
     pub async fn set_access(&self, access: Access) {
-        let is_stale =
-            |handle: &ConnectionHandle| handle.admission().is_some_and(|a| !a.holds_under(&access));
+        let is_stale = |handle: &ConnectionHandle| {
+            handle.identity().is_some_and(|it| !it.holds_under(&access))
+        };
         let stale = self.select(is_stale);
         self.access.replace(access);
         cut_all(stale, "its rights have changed").await;
@@ -108,12 +109,12 @@ impl Registry {
     /// The live sessions, but for discovery.
     pub fn attached(&self) -> Vec<AttachedSession> {
         let describe = |handle: &Rc<ConnectionHandle>| {
-            let admission = handle.admission()?;
+            let identity = handle.identity()?;
             Some(AttachedSession {
                 volume: handle.volume()?,
-                initiator: admission.initiator.to_string(),
+                initiator: identity.initiator.to_string(),
                 peer: handle.peer(),
-                read_only: handle.disk().map_or(admission.read_only, |disk| disk.is_read_only()),
+                read_only: handle.disk().map_or(identity.read_only, |disk| disk.is_read_only()),
             })
         };
         self.select(ConnectionHandle::is_live).iter().filter_map(describe).collect()
@@ -136,7 +137,7 @@ impl Registry {
             return None;
         }
         // To refuse the newest would let connections that never log in keep every host out.
-        let logins = self.select(|handle| handle.is_live() && handle.admission().is_none());
+        let logins = self.select(|handle| handle.is_live() && handle.identity().is_none());
         if logins.len() >= limits::LOGINS_PER_REACTOR {
             tracing::warn!(peer = %logins[0].peer(), "dropped an iSCSI login: there are too many");
             drop(logins[0].cut("there are too many logins"));
@@ -157,27 +158,27 @@ impl Registry {
     pub async fn admit(
         self: Rc<Self>,
         handle: Rc<ConnectionHandle>,
-        admission: Admission,
+        identity: Identity,
     ) -> Result<(), Refusal> {
         // The rules may have changed while the login went back and forth.
-        if !admission.holds_under(&self.access.borrow()) {
+        if !identity.holds_under(&self.access.borrow()) {
             return Err(Refusal::Authorization);
         }
-        if !self.has_room_for(&admission) {
+        if !self.has_room_for(&identity) {
             return Err(Refusal::OutOfResources);
         }
-        if admission.volume.as_ref().is_some_and(|volume| !self.blocks.is_available(volume.id)) {
+        if identity.volume.as_ref().is_some_and(|volume| !self.blocks.is_available(volume.id)) {
             return Err(Refusal::Down);
         }
-        let admission = handle.set_admission(admission);
-        let Some(volume) = admission.volume.clone() else { return Ok(()) };
-        let (id, name, isid) = (volume.id, Arc::clone(&admission.initiator), admission.isid);
+        let identity = handle.set_identity(identity);
+        let Some(volume) = identity.volume.clone() else { return Ok(()) };
+        let (id, name, isid) = (volume.id, Arc::clone(&identity.initiator), identity.isid);
         let host = Host::Iscsi { name: name.clone(), isid };
         let (all, newcomer) = (self.all, (reactor::id(), handle.serial()));
         let displaced = reactor::call_all(move || {
             let is_earlier = |handle: &ConnectionHandle| {
                 handle.volume() == Some(id)
-                    && handle.admission().is_some_and(|a| a.initiator == name && a.isid == isid)
+                    && handle.identity().is_some_and(|it| it.initiator == name && it.isid == isid)
                     && (reactor::id(), handle.serial()) != newcomer
             };
             let earlier = all.get().select(is_earlier);
@@ -201,7 +202,7 @@ impl Registry {
             _ => Refusal::Reservations,
         })?;
         let hold = Hold::new(self.blocks.clone(), self.budget.hold_allowance());
-        let is_read_only = admission.read_only || self.blocks.is_read_only(id);
+        let is_read_only = identity.read_only || self.blocks.is_read_only(id);
         let gate = handle.gate();
         let disk = Disk::new(self.blocks.clone(), volume, attachment, hold, gate, is_read_only);
         handle.set_disk(disk);
@@ -231,9 +232,9 @@ impl Registry {
         self.blocks.barrier(id).await;
     }
 
-    fn has_room_for(&self, newcomer: &Admission) -> bool {
+    fn has_room_for(&self, newcomer: &Identity) -> bool {
         let handles = self.select(ConnectionHandle::is_live);
-        let sessions = || handles.iter().filter_map(|handle| handle.admission());
+        let sessions = || handles.iter().filter_map(|handle| handle.identity());
         let its_own = sessions().filter(|session| session.initiator == newcomer.initiator);
         sessions().count() < limits::SESSIONS_PER_REACTOR
             && its_own.count() < limits::SESSIONS_PER_HOST
@@ -269,5 +270,80 @@ fn cut_all(
         for cut in cuts {
             cut.await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use remora_block::RamBlocks;
+    use remora_loop::Simulation;
+
+    use super::*;
+
+    fn with_registry(test: impl AsyncFnOnce(Rc<Registry>) + 'static) {
+        Simulation::new(1, 0).block_on(async {
+            let (ram, services, all) =
+                (RamBlocks::default(), Services::default(), RegistryHandle::default());
+            ram.add("vol0", 1 << 20, 512);
+            let blocks: Rc<dyn Blocks> = Rc::new(ram);
+            services.reservations().install(&blocks);
+            all.install(services, blocks, Access::Anyone);
+            test(all.get()).await;
+        });
+    }
+
+    fn connect(registry: &Registry) -> Option<Rc<ConnectionHandle>> {
+        registry.register(([127, 0, 0, 1], 1).into())
+    }
+
+    async fn log_in(
+        registry: &Rc<Registry>,
+        name: &str,
+        isid: u8,
+    ) -> Result<Rc<ConnectionHandle>, Refusal> {
+        let (handle, volume) = (connect(registry).unwrap(), registry.blocks().volumes().pop());
+        let identity = Identity {
+            initiator: name.into(),
+            isid: [isid; 6],
+            chap: None,
+            volume,
+            read_only: false,
+        };
+        registry.clone().admit(handle.clone(), identity).await.map(|()| handle)
+    }
+
+    #[test]
+    fn a_login_reinstates_only_the_session_of_its_own_initiator_port() {
+        with_registry(async |registry| {
+            let mut sessions = Vec::new();
+            for (name, isid) in [("a", 1), ("a", 2), ("b", 1), ("a", 1)] {
+                sessions.push(log_in(&registry, name, isid).await.unwrap());
+            }
+            assert!(sessions.iter().map(|it| it.is_live()).eq([false, true, true, true]));
+            assert_eq!(registry.attached().len(), 3);
+        });
+    }
+
+    #[test]
+    fn new_rules_cut_sessions_and_refuse_logins_that_were_under_way() {
+        with_registry(async |registry| {
+            let session = log_in(&registry, "a", 1).await.unwrap();
+            registry.set_access(Access::Hosts(Vec::new())).await;
+            assert_eq!(session.close_reason(), Some("its rights have changed"));
+            assert_eq!(log_in(&registry, "a", 2).await.err(), Some(Refusal::Authorization));
+        });
+    }
+
+    #[test]
+    fn one_login_too_many_displaces_the_oldest_and_no_session() {
+        with_registry(async |registry| {
+            let session = log_in(&registry, "a", 1).await.unwrap();
+            let logins: Vec<_> =
+                (0..=limits::LOGINS_PER_REACTOR).map(|_| connect(&registry).unwrap()).collect();
+            assert!(session.is_live() && !logins[0].is_live());
+            assert!(logins[1..].iter().all(|login| login.is_live()));
+            registry.refuse_connections();
+            assert!(connect(&registry).is_none());
+        });
     }
 }

@@ -1,8 +1,8 @@
 //! NVMe's wire types: layouts and numbers, and no behaviour.
 //!
-//! They follow revision 2.0 of the NVM Express Base Specification and revision 1.0 of the NVM
-//! Command Set and TCP Transport specifications. Fields have whole-word names, and each one's
-//! comment starts with the mnemonic by which the specifications know it.
+//! In this crate and the target, "Base" is revision 2.2 of the NVM Express Base Specification, and
+//! "NVM" revision 1.1 of the NVM Command Set Specification. Fields have whole-word names, and
+//! each one's comment starts with the mnemonic by which the specifications know it.
 //!
 //! Every layout is little-endian, has no alignment and no padding, and is valid for any bytes, so
 //! [`zerocopy`] converts it from and to a buffer without `unsafe`.

@@ -1,8 +1,7 @@
 //! Submission queue entries, read once into what they ask for. No other module reads a dword.
 //!
-//! "Base" is revision 2.2 of the NVM Express Base Specification, and "NVM" revision 1.1 of the NVM
-//! Command Set Specification. Each field's comment starts with its mnemonic, and zero-based counts
-//! become true ones here.
+//! [`remora_nvme_spec`] says which revisions "Base" and "NVM" are. Each field's comment starts with
+//! its mnemonic, and zero-based counts become true ones here.
 //!
 //! Parsing never fails. A field is judged when its command runs, since the data that the host sends
 //! with it must be taken first.

@@ -251,31 +251,31 @@ impl Decoder {
     #[inline]
     fn header<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<Header<'a>>, Fault> {
         let Ok((common, _)) = CommonHeader::read_from_prefix(input) else { return Ok(None) };
-        let shape = Shape::of(&common, self.framing)?;
-        let Some(bytes) = input.split_off(..shape.data_start) else { return Ok(None) };
+        let layout = Layout::of(&common, self.framing)?;
+        let Some(bytes) = input.split_off(..layout.data_start) else { return Ok(None) };
         let (header, rest) = bytes.split_at(common.header_bytes.into());
-        if shape.framing.header_digest && rest[..DIGEST_BYTES] != digest_of(header) {
-            let sent = u32::from_le_bytes(*rest.first_chunk().expect("the shape allows for it"));
+        if layout.framing.header_digest && rest[..DIGEST_BYTES] != digest_of(header) {
+            let sent = u32::from_le_bytes(*rest.first_chunk().expect("the layout allows for it"));
             return Err(Fault::new(fatal::HEADER_DIGEST_ERROR, sent, "a wrong header digest"));
         }
-        if shape.data_bytes > 0 {
-            let digest = shape.framing.data_digest.then(DataDigest::default);
-            self.body = Some(Body { bytes_left: shape.data_bytes as usize, digest });
+        if layout.data_bytes > 0 {
+            let digest = layout.framing.data_digest.then(DataDigest::default);
+            self.body = Some(Body { bytes_left: layout.data_bytes as usize, digest });
         }
         let CommonHeader { kind, flags, .. } = common;
         let specific = &header[COMMON_BYTES..];
-        Ok(Some(Header { kind, flags, data_bytes: shape.data_bytes, specific }))
+        Ok(Some(Header { kind, flags, data_bytes: layout.data_bytes, specific }))
     }
 }
 
 /// Where the parts of a PDU lie.
-struct Shape {
+struct Layout {
     framing: Framing,
     data_start: usize,
     data_bytes: u32,
 }
 
-impl Shape {
+impl Layout {
     #[inline]
     fn of(common: &CommonHeader, agreed: Framing) -> Result<Self, Fault> {
         let plain = Framing::default();

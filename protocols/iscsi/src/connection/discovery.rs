@@ -84,17 +84,17 @@ impl Discovery {
 
     fn list_targets(&mut self, wanted: &str, handle: &ConnectionHandle) {
         let access = self.registry.access();
-        let Some(admission) = handle.admission() else { return };
-        let Some(rights) = access.rights(&admission.initiator) else { return };
+        let Some(identity) = handle.identity() else { return };
+        let Some(rights) = access.rights(&identity.initiator) else { return };
         // A normal session learns only of its own target.
-        let volumes = match &admission.volume {
+        let volumes = match &identity.volume {
             Some(_) if wanted == "All" => {
                 return text::put(&mut self.reply, "SendTargets", "Reject");
             }
             Some(volume) => vec![volume.clone()],
             None => self.registry.blocks().volumes(),
         };
-        let wants_all = wanted == if admission.volume.is_some() { "" } else { "All" };
+        let wants_all = wanted == if identity.volume.is_some() { "" } else { "All" };
         for volume in volumes.iter().filter(|volume| rights.sees(volume)) {
             let name = target_name(volume);
             if wants_all || name.eq_ignore_ascii_case(wanted) {

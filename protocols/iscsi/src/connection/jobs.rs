@@ -9,9 +9,9 @@ use remora_loop::LocalFuture;
 use crate::scsi::{self, Failure, Job, Reply};
 
 #[derive(Default)]
-pub(super) struct Jobs(Vec<Running>);
+pub(super) struct Jobs(Vec<RunningJob>);
 
-struct Running {
+struct RunningJob {
     key: usize,
     is_aborted: Rc<Cell<bool>>,
     future: LocalFuture<Result<Reply, Failure>>,
@@ -20,7 +20,7 @@ struct Running {
 impl Jobs {
     pub fn start(&mut self, key: usize, job: Job) {
         let is_aborted = job.is_aborted.clone();
-        self.0.push(Running { key, is_aborted, future: Box::pin(scsi::run(job)) });
+        self.0.push(RunningJob { key, is_aborted, future: Box::pin(scsi::run(job)) });
     }
 
     /// Has the job with this `key`, if there is one, submit nothing more.

@@ -1,7 +1,7 @@
 //! One connection, from its first byte to its last. It touches neither sockets nor clocks.
 
+mod data_out;
 mod discovery;
-mod intake;
 mod jobs;
 mod management;
 mod sender;
@@ -199,8 +199,8 @@ impl Connection {
                 self.send_login(header, &text);
                 self.phase = Phase::Login(login);
             }
-            Ok(Some(admission)) => {
-                let admitted = self.registry.clone().admit(self.handle.clone(), admission);
+            Ok(Some(identity)) => {
+                let admitted = self.registry.clone().admit(self.handle.clone(), identity);
                 self.phase = Phase::Admitting(login, Box::pin(admitted));
             }
             Err(refusal) => {
@@ -225,7 +225,7 @@ impl Connection {
     fn open_session(&mut self, now: Instant) {
         let Phase::Admitting(mut login, _) = std::mem::replace(&mut self.phase, Phase::Refused)
         else {
-            unreachable!("only an admission opens a session")
+            unreachable!("only a login that was let in opens a session")
         };
         let tsih =
             u16::try_from(self.handle.serial() % u64::from(u16::MAX)).expect("a remainder") + 1;

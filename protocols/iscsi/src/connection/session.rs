@@ -34,7 +34,7 @@ impl Session {
         portal: String,
         now: Instant,
     ) -> Self {
-        let initiator = &handle.admission().expect("the host has logged in").initiator;
+        let initiator = &handle.identity().expect("the host has logged in").initiator;
         Self {
             registry: registry.clone(),
             handle: handle.clone(),

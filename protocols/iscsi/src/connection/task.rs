@@ -8,7 +8,7 @@ use remora_pages::Page;
 use remora_target::Deadline;
 use remora_target::budget::Share;
 
-use super::intake::{self, Intake};
+use super::data_out::{self, DataOut};
 use super::sender::Residual;
 use crate::login::keys::Parameters;
 use crate::scsi::{Command, Disk, Failure};
@@ -23,7 +23,7 @@ pub(super) struct Task {
     pub header: Header,
     /// What is to be done, or why it has failed.
     pub plan: Result<Command, Failure>,
-    pub intake: Intake,
+    pub data_out: DataOut,
     pub stage: Stage,
     pub unsolicited_pages: usize,
     pub transfer_pages: usize,
@@ -60,15 +60,15 @@ impl Task {
         now: Instant,
     ) -> Self {
         let header = pdu.header;
-        let plan = intake::check_unsolicited(pdu, parameters).map_err(Failure::from);
+        let plan = data_out::check_unsolicited(pdu, parameters).map_err(Failure::from);
         let mut plan = plan.and_then(|()| disk.accept(header.lun(), header.cdb()));
         let data_out_bytes = plan.as_ref().map_or(0, |command| command.data_out_bytes);
         let offered = header.expected_length(flag::WRITE);
         plan = plan.and_then(|command| Ok(command.fitted(offered, disk.volume())?));
 
         let mut unasked = plan.as_ref().map_or(NOTHING, Command::data_out);
-        unasked.length = unasked.length.min(if intake::has_unsolicited_data(&header) {
-            intake::first_burst(&header, parameters).into()
+        unasked.length = unasked.length.min(if data_out::has_unsolicited_data(&header) {
+            data_out::first_burst(&header, parameters).into()
         } else {
             pdu.data.len() as u64
         });
@@ -81,11 +81,11 @@ impl Task {
         }
 
         let wanted = plan.as_ref().map_or(NOTHING, Command::data_out);
-        let intake = Intake::new(pdu, wanted, parameters, now);
+        let data_out = DataOut::new(pdu, wanted, parameters, now);
         Self {
             header,
             plan,
-            intake,
+            data_out,
             stage: Stage::Queued,
             unsolicited_pages,
             transfer_pages: 0,

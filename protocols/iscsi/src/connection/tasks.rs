@@ -82,7 +82,7 @@ impl Tasks {
 
     /// Whether some command has waited too long for the host's data.
     pub fn is_starved(&self, now: Instant) -> bool {
-        self.tasks.iter().any(|(_, task)| task.intake.has_stalled(now))
+        self.tasks.iter().any(|(_, task)| task.data_out.has_stalled(now))
     }
 
     pub fn receive_command(
@@ -126,11 +126,11 @@ impl Tasks {
         let Some((key, task)) = self.tasks.iter_mut().find(|(_, task)| is_its(task)) else {
             return Ok(());
         };
-        if let (Err(sense), Ok(_)) = (task.intake.receive(pdu, now)?, &task.plan) {
+        if let (Err(sense), Ok(_)) = (task.data_out.receive(pdu, now)?, &task.plan) {
             task.plan = Err(sense.into());
         }
         match task.stage {
-            _ if task.intake.is_owed() => {}
+            _ if task.data_out.is_owed() => {}
             Stage::Queued => self.dispatch(sender, now),
             _ => self.advance(key, sender, now),
         }
@@ -200,13 +200,13 @@ impl Tasks {
                 ORDERED => started == 0,
                 _ => self.counts.started_ordered == 0,
             };
-            if !may_start || task.intake.is_owed() {
+            if !may_start || task.data_out.is_owed() {
                 return;
             }
             let pages = task.plan.as_ref().map_or(0, Command::buffer_pages);
             let pages = pages.saturating_sub(task.unsolicited_pages);
             // While the array is down, data that has yet to be asked for is better left with the host.
-            let is_held = task.intake.payload.missing() > 0 && pages > 0 && self.disk.is_down();
+            let is_held = task.data_out.payload.missing() > 0 && pages > 0 && self.disk.is_down();
             let pages = if is_held { 0 } else { pages };
             if !self.transfers.try_take(pages) {
                 self.freed = Some(self.transfers.freed());
@@ -263,9 +263,9 @@ impl Tasks {
                 Ok(command) => command,
                 Err(failure) => return self.finish(key, Err(failure), sender),
             };
-        if task.intake.payload.missing() > 0 {
+        if task.data_out.payload.missing() > 0 {
             self.last_transfer_tag = (self.last_transfer_tag + 1) % NO_TAG;
-            return task.intake.solicit(&task.header, self.last_transfer_tag, sender, now);
+            return task.data_out.solicit(&task.header, self.last_transfer_tag, sender, now);
         }
         let is_write = command.simple_operation().is_some_and(fence::changes);
         if is_write && !(self.fenced.is_empty() && self.disk.gate().is_open()) {
@@ -273,7 +273,8 @@ impl Tasks {
             return self.fenced.push_back(key);
         }
         task.stage = Stage::Running;
-        let data = std::mem::replace(&mut task.intake.payload, Payload::new(NOTHING)).into_pages();
+        let data =
+            std::mem::replace(&mut task.data_out.payload, Payload::new(NOTHING)).into_pages();
         match command.simple_operation() {
             Some(_) if command.range.length == 0 => {
                 self.finish(key, Ok((Data::Bytes(&[]), 0)), sender)
@@ -346,7 +347,7 @@ impl Tasks {
         let flags = flag::FINAL | residual.flag;
         let header = Header::new(opcode::SCSI_RESPONSE, flags, task.header.task_tag())
             .with_bytes(3, &[failure.map_or(GOOD, Failure::status)])
-            .with(Field::DATA_SN, task.intake.r2t_count)
+            .with(Field::DATA_SN, task.data_out.r2t_count)
             .with(Field::RESIDUAL, residual.count);
         match failure {
             Some(Failure::Check(sense)) => sender.respond(header, &self.disk.autosense(sense)),

@@ -73,7 +73,7 @@ impl Refusal {
 
 /// Who has logged in, and to what.
 #[derive(Clone, Debug)]
-pub(crate) struct Admission {
+pub(crate) struct Identity {
     /// The initiator's name, in lower case.
     pub initiator: Arc<str>,
     pub isid: [u8; 6],
@@ -84,7 +84,7 @@ pub(crate) struct Admission {
     pub read_only: bool,
 }
 
-impl Admission {
+impl Identity {
     /// Whether the same login would get the same rights under `access`.
     pub fn holds_under(&self, access: &Access) -> bool {
         access.rights(&self.initiator).is_some_and(|rights| {
@@ -121,7 +121,7 @@ pub(crate) struct Login {
     /// Every key that the host has given.
     given: BTreeMap<String, String>,
     proof: Proof,
-    admission: Option<Admission>,
+    identity: Option<Identity>,
     /// The flags and the text of the next response.
     flags: u8,
     reply: Vec<u8>,
@@ -130,14 +130,14 @@ pub(crate) struct Login {
 }
 
 impl Login {
-    /// Takes a request. Once it returns the host's admission, the next response is the last.
+    /// Takes a request. Once it returns the host's identity, the next response is the last.
     pub fn receive(
         &mut self,
         request: Header,
         data: &[u8],
         access: &Access,
         blocks: &dyn Blocks,
-    ) -> Result<Option<Admission>, Refusal> {
+    ) -> Result<Option<Identity>, Refusal> {
         let (stage, next) = self.check(request, data.len())?;
         self.flags = stage << 2;
         self.partial.extend(data);
@@ -153,13 +153,13 @@ impl Login {
         }
 
         let initiator = self.initiator().ok_or(Refusal::MissingParameter)?.to_ascii_lowercase();
-        if self.admission.is_none() {
+        if self.identity.is_none() {
             let rights = access.rights(&initiator).ok_or(Refusal::Authorization)?;
             self.authenticate(&pairs, rights.secrets(), stage, next.is_some())?;
             if matches!(self.proof, Proof::Complete) {
                 let volume = self.find_volume(blocks)?;
                 let read_only = volume.as_ref().map_or(Some(true), |v| rights.is_read_only(v));
-                self.admission = Some(Admission {
+                self.identity = Some(Identity {
                     initiator: initiator.into(),
                     isid: request.bytes(8),
                     chap: rights.secrets().cloned(),
@@ -170,10 +170,10 @@ impl Login {
         }
         self.negotiate(pairs, stage)?;
 
-        let Some(next) = next.filter(|_| self.admission.is_some()) else { return Ok(None) };
+        let Some(next) = next.filter(|_| self.identity.is_some()) else { return Ok(None) };
         self.flags |= flag::FINAL | next;
         self.stage = Some(next);
-        Ok(self.admission.clone().filter(|_| next == FULL_FEATURE_STAGE))
+        Ok(self.identity.clone().filter(|_| next == FULL_FEATURE_STAGE))
     }
 
     /// The response to the latest request. `session` is the TSIH, which only the last one has.

@@ -6,7 +6,7 @@ use remora_reservations::Access;
 
 use super::cdb::Cdb;
 use super::sense::Sense;
-use super::table::{Entry, Verb};
+use super::table::{CommandName, Entry};
 
 /// The most blocks in one WRITE SAME, so that it ends well within a host's time-out.
 pub(super) const MAX_WRITE_SAME_BLOCKS: u64 = 32768;
@@ -51,24 +51,26 @@ impl Command {
         // Neither NACA nor linked commands.
         let control = entry.cdb_length() - 1;
         require(cdb[usize::from(control)] & 0x07 == 0, control)?;
-        let data_out_bytes = match entry.verb {
-            Verb::Read | Verb::Write | Verb::WriteAndVerify | Verb::Verify | Verb::OrWrite => {
-                command.decode_transfer(volume)?
-            }
-            Verb::CompareAndWrite => {
+        let data_out_bytes = match entry.name {
+            CommandName::Read
+            | CommandName::Write
+            | CommandName::WriteAndVerify
+            | CommandName::Verify
+            | CommandName::OrWrite => command.decode_transfer(volume)?,
+            CommandName::CompareAndWrite => {
                 require(cdb[1] >> 5 == 0, 1)?;
                 require(cdb[13] <= MAX_COMPARE_AND_WRITE_BLOCKS, 13)?;
                 command.range = block_range(cdb.number(2..10), cdb[13].into(), volume)?;
                 2 * command.range.length
             }
-            Verb::WriteSame => command.decode_write_same(volume)?,
-            Verb::Prefetch | Verb::SynchronizeCache => {
+            CommandName::WriteSame => command.decode_write_same(volume)?,
+            CommandName::Prefetch | CommandName::SynchronizeCache => {
                 command.range = command.range_or_rest(volume)?;
                 0
             }
-            Verb::Unmap => require(!cdb.bit(1, 0), 1).map(|()| command.length_field())?,
-            Verb::ModeSelect | Verb::ExtendedCopy => command.length_field(),
-            Verb::PersistentReserveOut => cdb.number(5..9),
+            CommandName::Unmap => require(!cdb.bit(1, 0), 1).map(|()| command.length_field())?,
+            CommandName::ModeSelect | CommandName::ExtendedCopy => command.length_field(),
+            CommandName::PersistentReserveOut => cdb.number(5..9),
             _ => 0,
         };
         if command.range.length == 0 && data_out_bytes > MAX_PARAMETER_BYTES {
@@ -80,15 +82,17 @@ impl Command {
 
     /// The command as it can run on the `offered` bytes that the host says it will send.
     pub fn fitted(mut self, offered: u32, volume: &Volume) -> Result<Self, Sense> {
-        match self.entry.verb {
+        match self.entry.name {
             _ if offered == self.data_out_bytes => {}
             // Their data is not simply the blocks, so a wrong amount shows a misunderstanding.
-            Verb::CompareAndWrite | Verb::WriteSame => {
+            CommandName::CompareAndWrite | CommandName::WriteSame => {
                 return Err(Sense::invalid_field(self.count_byte()));
             }
             _ if offered > self.data_out_bytes => {}
             // The residual tells the host how much was left out.
-            Verb::Write | Verb::WriteAndVerify if offered.is_multiple_of(volume.block_size) => {
+            CommandName::Write | CommandName::WriteAndVerify
+                if offered.is_multiple_of(volume.block_size) =>
+            {
                 (self.data_out_bytes, self.range.length) = (offered, offered.into());
             }
             _ => return Err(Sense::INVALID_FIELD_IN_COMMAND_UNIT),
@@ -98,9 +102,9 @@ impl Command {
 
     /// How the host's data is to lie in pages: as the volume's own, if it is the range's blocks.
     pub fn data_out(&self) -> ByteRange {
-        let is_blocks = match self.entry.verb {
-            Verb::Write | Verb::WriteAndVerify | Verb::OrWrite => true,
-            Verb::Verify => self.byte_check() == CHECK_EACH,
+        let is_blocks = match self.entry.name {
+            CommandName::Write | CommandName::WriteAndVerify | CommandName::OrWrite => true,
+            CommandName::Verify => self.byte_check() == CHECK_EACH,
             _ => false,
         };
         ByteRange::new(if is_blocks { self.range.offset } else { 0 }, self.data_out_bytes.into())
@@ -110,30 +114,33 @@ impl Command {
     /// may have to wait counts one more for itself.
     pub fn buffer_pages(&self) -> usize {
         let (sent, blocks) = (self.data_out().page_count(), self.range.page_count());
-        sent + match self.entry.verb {
-            Verb::Write => 0,
-            Verb::Read => blocks,
+        sent + match self.entry.name {
+            CommandName::Write => 0,
+            CommandName::Read => blocks,
             // The stored blocks, and a page of what they should be.
-            Verb::Verify | Verb::WriteAndVerify => 1 + blocks + 1,
+            CommandName::Verify | CommandName::WriteAndVerify => 1 + blocks + 1,
             // A stored page, and one or two that are made from the host's data.
-            Verb::OrWrite | Verb::CompareAndWrite => 1 + 3,
+            CommandName::OrWrite | CommandName::CompareAndWrite => 1 + 3,
             // To the array, each piece is as much work as a WRITE.
-            Verb::WriteSame if sent > 0 => 1 + blocks.min(TRANSFER_PAGES),
+            CommandName::WriteSame if sent > 0 => 1 + blocks.min(TRANSFER_PAGES),
             // A piece as it was read, and as it is written.
-            Verb::ExtendedCopy => 1 + sent + 2 * TRANSFER_PAGES,
+            CommandName::ExtendedCopy => 1 + sent + 2 * TRANSFER_PAGES,
             // A copy of the list, and its ranges.
-            Verb::Unmap => 1 + 2 * sent,
-            Verb::WriteSame | Verb::Prefetch | Verb::GetLbaStatus | Verb::LogSense => 1,
-            Verb::Reserve | Verb::Release | Verb::PersistentReserveOut => 1,
+            CommandName::Unmap => 1 + 2 * sent,
+            CommandName::WriteSame
+            | CommandName::Prefetch
+            | CommandName::GetLbaStatus
+            | CommandName::LogSense => 1,
+            CommandName::Reserve | CommandName::Release | CommandName::PersistentReserveOut => 1,
             _ => 0,
         }
     }
 
     /// The one block request that is the whole of a READ or WRITE.
     pub fn simple_operation(&self) -> Option<Operation> {
-        match self.entry.verb {
-            Verb::Read => Some(Operation::Read(self.retention())),
-            Verb::Write => Some(Operation::Write(self.retention())),
+        match self.entry.name {
+            CommandName::Read => Some(Operation::Read(self.retention())),
+            CommandName::Write => Some(Operation::Write(self.retention())),
             _ => None,
         }
     }
@@ -148,8 +155,10 @@ impl Command {
     pub(super) fn changes_data(&self) -> bool {
         self.entry.access == Access::Write
             && !matches!(
-                self.entry.verb,
-                Verb::SynchronizeCache | Verb::ModeSelect | Verb::SendDiagnostic
+                self.entry.name,
+                CommandName::SynchronizeCache
+                    | CommandName::ModeSelect
+                    | CommandName::SendDiagnostic
             )
     }
 
@@ -200,10 +209,14 @@ impl Command {
         let count = if is_short && self.length_field() == 0 { 256 } else { self.length_field() };
         self.range = block_range(self.lba(), count, volume)?;
         require(self.range.length <= MAX_TRANSFER_BYTES, self.count_byte())?;
-        match (self.entry.verb, self.byte_check()) {
-            (Verb::Read, _) | (Verb::Verify, 0) => Ok(0),
-            (Verb::Verify, CHECK_SAME) => Ok(self.range.length.min(volume.block_size.into())),
-            (Verb::Verify | Verb::WriteAndVerify, 2..) => Err(Sense::invalid_field(1)),
+        match (self.entry.name, self.byte_check()) {
+            (CommandName::Read, _) | (CommandName::Verify, 0) => Ok(0),
+            (CommandName::Verify, CHECK_SAME) => {
+                Ok(self.range.length.min(volume.block_size.into()))
+            }
+            (CommandName::Verify | CommandName::WriteAndVerify, 2..) => {
+                Err(Sense::invalid_field(1))
+            }
             _ => Ok(self.range.length),
         }
     }

@@ -14,7 +14,7 @@ use super::cdb::Cdb;
 use super::command::Command;
 use super::encoding::with_length;
 use super::sense::{Failure, Sense};
-use super::table::{Entry, Verb};
+use super::table::{CommandName, Entry};
 use crate::fence::WriteGate;
 
 pub(crate) const LUN_ZERO: [u8; 8] = [0; 8];
@@ -136,7 +136,10 @@ impl Disk {
         let (cdb, is_stray) = (Cdb(cdb), lun != LUN_ZERO);
         let entry = Entry::of(&cdb);
         let is_always_answered = |entry: &Entry| {
-            matches!(entry.verb, Verb::Inquiry | Verb::ReportLuns | Verb::RequestSense)
+            matches!(
+                entry.name,
+                CommandName::Inquiry | CommandName::ReportLuns | CommandName::RequestSense
+            )
         };
         if !entry.is_ok_and(is_always_answered) {
             if is_stray {
@@ -211,5 +214,66 @@ impl Disk {
 
     fn epoch(&self) -> u64 {
         self.resets.get() + self.reservations.aborts()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use remora_block::RamBlocks;
+    use remora_loop::Simulation;
+    use remora_loop::sync::Semaphore;
+    use remora_reservations::{Host, Reservations};
+
+    use super::*;
+
+    const TEST_UNIT_READY: [u8; 16] = [0; 16];
+    const INQUIRY: [u8; 16] = [0x12, 0, 0, 0, 36, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+    const READ: [u8; 16] = [0x28, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0];
+    const WRITE: [u8; 16] = [0x2a, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0];
+
+    fn with_disk(test: impl AsyncFnOnce(Disk, RamBlocks) + 'static) {
+        Simulation::new(1, 0).block_on(async {
+            let (ram, reservations) = (RamBlocks::default(), Reservations::default());
+            let volume = ram.add("vol0", 1 << 20, 512);
+            let blocks: Rc<dyn Blocks> = Rc::new(ram.clone());
+            reservations.install(&blocks);
+            let host = Host::Iscsi { name: "host".into(), isid: [0; 6] };
+            let attachment = reservations.attach(volume.id, host).await.unwrap();
+            let hold = Hold::new(blocks.clone(), Semaphore::new(0));
+            test(Disk::new(blocks, volume, attachment, hold, Rc::default(), false), ram).await;
+        });
+    }
+
+    fn failure(disk: &Disk, cdb: [u8; 16]) -> Option<Failure> {
+        disk.accept(LUN_ZERO, cdb).err()
+    }
+
+    #[test]
+    fn each_unit_attention_is_told_once_and_inquiry_leaves_it() {
+        with_disk(async |disk, ram| {
+            ram.resize(disk.volume(), Some(2 << 20)).await;
+            assert_eq!(failure(&disk, INQUIRY), None);
+            let told = [TEST_UNIT_READY; 3].map(|cdb| failure(&disk, cdb));
+            let attentions = [Some(Sense::POWER_ON_OR_RESET), Some(Sense::CAPACITY_CHANGED), None];
+            assert_eq!(told, attentions.map(|sense| sense.map(Failure::Check)));
+        });
+    }
+
+    #[test]
+    fn a_reset_aborts_what_was_accepted_and_lifts_write_protection() {
+        with_disk(async |disk, _| {
+            disk.take_attention();
+            disk.set_controls(Controls { write_protect: true, ..Controls::default() });
+            assert_eq!(failure(&disk, WRITE), Some(Sense::WRITE_PROTECTED.into()));
+            let read = disk.accept(LUN_ZERO, READ).unwrap();
+            disk.reset();
+            assert_eq!(disk.permit(&read), Err(Failure::TaskAborted));
+            assert_eq!(
+                [WRITE; 2].map(|cdb| failure(&disk, cdb)),
+                [Some(Sense::DEVICE_RESET.into()), None]
+            );
+            disk.close().await;
+            assert_eq!(failure(&disk, READ), Some(Failure::TaskAborted));
+        });
     }
 }

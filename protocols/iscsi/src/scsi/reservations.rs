@@ -11,7 +11,7 @@ use super::encoding::{number, with_length};
 use super::inquiry::{RELATIVE_TARGET_PORT, terminated};
 use super::job::{Job, Reply};
 use super::sense::{Failure, Sense};
-use super::table::Verb;
+use super::table::CommandName;
 
 const READ_KEYS: u8 = 0;
 const READ_RESERVATION: u8 = 1;
@@ -29,11 +29,11 @@ const SPECIFY_INITIATOR_PORTS: u8 = 0x08;
 
 pub(super) async fn change(job: &Job) -> Result<(), Failure> {
     let cdb = &job.command.cdb;
-    let command = match job.command.entry.verb {
-        Verb::PersistentReserveOut => decode(cdb, &job.bytes())?,
+    let command = match job.command.entry.name {
+        CommandName::PersistentReserveOut => decode(cdb, &job.bytes())?,
         // Neither extents nor third parties.
         _ if cdb[1] & 0x1f != 0 => return Err(Sense::invalid_field(1).into()),
-        Verb::Reserve => Command::ReserveUnit,
+        CommandName::Reserve => Command::ReserveUnit,
         _ => Command::ReleaseUnit,
     };
     // A host that may only read must not be able to shut out those that write.

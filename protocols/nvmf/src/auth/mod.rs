@@ -1,4 +1,4 @@
-//! DH-HMAC-CHAP (Base 2.0, "NVMe over Fabrics In-band Authentication"), one-way and mutual.
+//! DH-HMAC-CHAP (Base, "NVMe over Fabrics In-band Authentication"), one-way and mutual.
 //!
 //! ```text
 //! host: Negotiate     Reply              Success2 (if mutual)

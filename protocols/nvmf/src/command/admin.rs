@@ -116,3 +116,70 @@ impl AdminQueue {
         Ok(Reply::done())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use remora_nvme_spec::register::{self, configuration};
+    use remora_nvme_spec::{Command, feature};
+
+    use super::*;
+    use crate::command::rig::{PROFILE, Rig, Subsystem, carry_out, path, to_host};
+    use crate::parse::Feature;
+
+    const CONFIGURATION: Property = Property { offset: register::CONFIGURATION, bytes: Some(4) };
+
+    fn queue(rig: &Rig) -> Rc<AdminQueue> {
+        let (registry, controller) = (rig.registry.clone(), rig.controller.clone());
+        AdminQueue::new(
+            registry,
+            controller,
+            rig.namespace.clone(),
+            &rig.resources,
+            path(),
+            PROFILE,
+        )
+        .into()
+    }
+
+    async fn run(queue: &Rc<AdminQueue>, command: AdminCommand) -> Reply {
+        carry_out(queue.clone().plan(command, to_host(0)), &[]).await
+    }
+
+    #[test]
+    fn only_keep_alive_runs_before_the_controller_is_enabled() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let queue = queue(&rig);
+            assert_eq!(run(&queue, AdminCommand::KeepAlive).await.status, Status::SUCCESS);
+            assert_eq!(run(&queue, AdminCommand::Abort).await.status, Status::SEQUENCE_ERROR);
+            queue.set_property(CONFIGURATION, configuration::ENABLE).await.unwrap();
+            assert_eq!(run(&queue, AdminCommand::Abort).await.result, 1);
+            assert_eq!(run(&queue, AdminCommand::Unknown).await.status, Status::INVALID_OPCODE);
+        });
+    }
+
+    #[test]
+    fn a_reset_detaches_the_host_and_forgets_its_features() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let (queue, id) = (queue(&rig), feature::ARBITRATION);
+            let get = AdminCommand::GetFeatures(Feature {
+                namespace: 0,
+                id,
+                select: 0,
+                save: false,
+                value: 0,
+            });
+            queue.set_property(CONFIGURATION, configuration::ENABLE).await.unwrap();
+            run(&queue, AdminCommand::parse(&Command::set_feature(id, 5))).await;
+            assert_eq!(
+                (run(&queue, get).await.result, rig.target.attached_hosts().await.len()),
+                (5, 1)
+            );
+
+            queue.set_property(CONFIGURATION, 0).await.unwrap();
+            assert_eq!(rig.target.attached_hosts().await, []);
+            queue.set_property(CONFIGURATION, configuration::ENABLE).await.unwrap();
+            let reply = run(&queue, get).await;
+            assert_eq!((reply.status, reply.result), (Status::SUCCESS, 0));
+        });
+    }
+}

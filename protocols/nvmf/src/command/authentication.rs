@@ -95,3 +95,67 @@ fn check(command: Security, buffer: HostBuffer) -> Result<(), Status> {
     require(command.is_in_band, Status::INVALID_FIELD)?;
     buffer.require_length(command.bytes.into())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::access::{Access, HostRule};
+    use crate::auth::{self, Key, Keys};
+    use crate::command::rig::{HOST_NQN, Rig, Subsystem, status, to_host};
+    use crate::parse::Flow;
+
+    const RIGHT_KEY: &str = "DHHC-1:00:AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh+KfiaR:";
+    const WRONG_KEY: &str = "DHHC-1:01:AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh+KfiaR:";
+    const RECEIVE: Security = Security { is_in_band: true, bytes: 4096 };
+
+    async fn start(rig: &Rig) -> Authentication {
+        let keys = Some(Keys { host: RIGHT_KEY.parse().unwrap(), controller: None });
+        let rule = HostRule { nqn: HOST_NQN.into(), keys, volumes: Vec::new() };
+        rig.target.set_access(Access::Hosts(vec![rule])).await;
+        rig.lifecycle.enter(QueueState::Authenticating);
+        Authentication::new(rig.registry.clone(), rig.controller.clone(), rig.lifecycle.clone())
+    }
+
+    /// Sends a message, and gives the answer to it.
+    async fn exchange(
+        rig: &Rig,
+        queue: &Authentication,
+        message: Vec<u8>,
+    ) -> Result<Vec<u8>, Status> {
+        let bytes = message.len().try_into().unwrap();
+        let buffer = HostBuffer { flow: Flow::FromHost, bytes };
+        queue
+            .send(Security { bytes, ..RECEIVE }, buffer, message, &rig.resources.key_exchanges)
+            .await?;
+        Ok(queue.receive(RECEIVE, to_host(4096))?.data)
+    }
+
+    async fn prove(rig: &Rig, queue: &Authentication, key: &str) -> Result<QueueState, Status> {
+        let challenge = exchange(rig, queue, auth::host_negotiate()).await?;
+        assert_eq!(rig.lifecycle.state(), QueueState::Authenticating);
+        let parties = Parties { host_nqn: HOST_NQN, subsystem_nqn: &rig.controller.subsystem_nqn };
+        let key: Key = key.parse().unwrap();
+        exchange(rig, queue, auth::host_reply(&challenge, &key, parties).unwrap()).await?;
+        Ok(rig.lifecycle.state())
+    }
+
+    #[test]
+    fn the_right_key_makes_the_queue_ready() {
+        Rig::run(Subsystem::Discovery, async |rig| {
+            let queue = start(&rig).await;
+            assert_eq!(status(queue.receive(RECEIVE, to_host(4096))), Status::SEQUENCE_ERROR);
+            let other_protocol = Security { is_in_band: false, ..RECEIVE };
+            assert_eq!(status(queue.receive(other_protocol, to_host(4096))), Status::INVALID_FIELD);
+            assert_eq!(prove(&rig, &queue, RIGHT_KEY).await, Ok(QueueState::Ready));
+        });
+    }
+
+    #[test]
+    fn a_wrong_key_gets_no_second_try() {
+        Rig::run(Subsystem::Discovery, async |rig| {
+            let queue = start(&rig).await;
+            assert_eq!(prove(&rig, &queue, WRONG_KEY).await, Ok(QueueState::Refused));
+            assert_eq!(prove(&rig, &queue, RIGHT_KEY).await, Err(Status::AUTHENTICATION_REQUIRED));
+        });
+    }
+}

@@ -117,7 +117,7 @@ impl FirstHalf {
     }
 }
 
-/// Ends the Compare of a pair. If the Write is spoilt on its way, the Compare fails with it.
+/// Ends the Compare of a pair. If the Write is damaged on its way, the Compare fails with it.
 struct CompareStatus(Option<oneshot::Sender<Status>>);
 
 impl CompareStatus {
@@ -129,5 +129,62 @@ impl CompareStatus {
 impl Drop for CompareStatus {
     fn drop(&mut self) {
         self.0.take().map(|sender| sender.send(Status::FAILED_FUSED));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join;
+
+    use super::*;
+    use crate::command::rig::{Rig, Subsystem, carry_out};
+
+    const BLOCK: Extent = Extent { namespace: 1, first_block: 0, blocks: 1, is_read_once: false };
+
+    /// The statuses of a Compare with all `expected`, and of its Write of all 2.
+    async fn run_pair(
+        rig: &Rig,
+        compared: Extent,
+        expected: u8,
+        written: Extent,
+    ) -> (Status, Status) {
+        let pair = FusedPair::default();
+        let compare = pair.plan(rig.namespace(), Fuse::First, IoCommand::Compare(compared));
+        let write = pair.plan(rig.namespace(), Fuse::Second, IoCommand::Write(written));
+        let (compare, write) =
+            join(carry_out(compare, &[expected; 512]), carry_out(write, &[2; 512])).await;
+        (compare.status, write.status)
+    }
+
+    #[test]
+    fn the_write_lands_only_if_both_halves_are_right() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            rig.fill(1).await;
+            let (elsewhere, large) =
+                (Extent { first_block: 1, ..BLOCK }, Extent { blocks: 9, ..BLOCK });
+            for (compared, expected, written, statuses) in [
+                (BLOCK, 0, BLOCK, (Status::COMPARE_FAILURE, Status::FAILED_FUSED)),
+                (BLOCK, 1, elsewhere, (Status::INVALID_FIELD, Status::INVALID_FIELD)),
+                (large, 1, large, (Status::ATOMIC_UNIT_EXCEEDED, Status::FAILED_FUSED)),
+            ] {
+                assert_eq!(run_pair(&rig, compared, expected, written).await, statuses);
+                assert_eq!(rig.first_bytes().await, [1; 8]);
+            }
+            assert_eq!(run_pair(&rig, BLOCK, 1, BLOCK).await, (Status::SUCCESS, Status::SUCCESS));
+            assert_eq!(rig.first_bytes().await, [2, 1, 1, 1, 1, 1, 1, 1]);
+        });
+    }
+
+    #[test]
+    fn halves_that_another_command_parts_both_miss_the_other() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let pair = FusedPair::default();
+            let compare = pair.plan(rig.namespace(), Fuse::First, IoCommand::Compare(BLOCK));
+            pair.abandon();
+            let write = pair.plan(rig.namespace(), Fuse::Second, IoCommand::Write(BLOCK));
+            for half in [compare, write] {
+                assert_eq!(carry_out(half, &[0; 512]).await.status, Status::MISSING_FUSED);
+            }
+        });
     }
 }

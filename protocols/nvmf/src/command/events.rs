@@ -36,7 +36,7 @@ pub(super) struct Events {
     notification_mask: Cell<u32>,
     open_requests: Cell<u8>,
     resets: Cell<u64>,
-    stirred: Event,
+    updated: Event,
     /// The namespace or the discovery log, whichever this controller has, since it was last read.
     has_changed: Cell<bool>,
     is_change_reported: Cell<bool>,
@@ -74,7 +74,7 @@ impl Events {
     }
 
     fn look_again(&self) {
-        self.stirred.notify();
+        self.updated.notify();
     }
 
     /// Takes away the open requests, which are not completed, and the two features.
@@ -120,10 +120,10 @@ impl Events {
                 self.open_requests.update(|open| open - 1);
                 return Some(Reply::value(result));
             }
-            let stirred = self.stirred.listen();
+            let updated = self.updated.listen();
             match &self.namespace {
-                Some(it) => futures_lite::future::or(stirred, it.reservations().noticed()).await,
-                None => stirred.await,
+                Some(it) => futures_lite::future::or(updated, it.reservations().noticed()).await,
+                None => updated.await,
             }
         }
         None

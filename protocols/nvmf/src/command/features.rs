@@ -117,3 +117,73 @@ impl Features {
         self.namespace.as_deref().ok_or(Status::INVALID_FIELD)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::command::rig::{HOST_ID, Rig, Subsystem, status, to_host};
+
+    fn features(rig: &Rig) -> Features {
+        let keep_alive = KeepAlive::new(rig.registry.clone(), rig.namespace.is_none());
+        let events = Events::new(rig.namespace.clone());
+        Features::new(HOST_ID, rig.namespace.clone(), keep_alive.into(), events.into())
+    }
+
+    fn feature(id: u8, value: u32) -> Feature {
+        Feature { namespace: 1, id, select: 0, save: false, value }
+    }
+
+    #[test]
+    fn a_reset_forgets_what_was_set_but_for_persistence() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let (features, ids) =
+                (features(&rig), [ARBITRATION, TEMPERATURE_THRESHOLD, RESERVATION_PERSISTENCE]);
+            let values = || ids.map(|id| features.get(feature(id, 0), to_host(0)).unwrap().result);
+            assert_eq!(values(), [0, 343, 0]);
+            for id in ids {
+                features.set(feature(id, 301)).await.unwrap();
+            }
+            assert_eq!(values(), [301, 301, 1]);
+            features.reset();
+            assert_eq!(values(), [0, 343, 1]);
+        });
+    }
+
+    #[test]
+    fn what_cannot_be_set_is_refused_with_its_own_status() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let features = features(&rig);
+            for (feature, expected) in [
+                (Feature { save: true, ..feature(ARBITRATION, 0) }, Status::FEATURE_NOT_SAVEABLE),
+                (feature(NUMBER_OF_QUEUES, 0xffff), Status::INVALID_FIELD),
+                (feature(POWER_MANAGEMENT, 1), Status::INVALID_FIELD),
+                (feature(HOST_IDENTIFIER, EXTENDED), Status::SEQUENCE_ERROR),
+                (
+                    Feature { namespace: 2, ..feature(RESERVATION_PERSISTENCE, 1) },
+                    Status::INVALID_NAMESPACE,
+                ),
+            ] {
+                assert_eq!(status(features.set(feature).await), expected, "{feature:?}");
+            }
+            assert_eq!(
+                features.set(feature(NUMBER_OF_QUEUES, 0)).await.unwrap().result,
+                0x000f_000f
+            );
+            let host_id = features.get(feature(HOST_IDENTIFIER, EXTENDED), to_host(16));
+            assert_eq!(host_id.unwrap().data, [7; 16]);
+        });
+    }
+
+    #[test]
+    fn a_discovery_controller_has_a_timer_and_no_queues() {
+        Rig::run(Subsystem::Discovery, async |rig| {
+            let features = features(&rig);
+            features.set(feature(KEEP_ALIVE_TIMER, 1500)).await.unwrap();
+            let get = |id| features.get(feature(id, 0), to_host(0)).map(|reply| reply.result);
+            assert_eq!(
+                [KEEP_ALIVE_TIMER, NUMBER_OF_QUEUES].map(get),
+                [Ok(2000), Err(Status::INVALID_FIELD)]
+            );
+        });
+    }
+}

@@ -137,3 +137,61 @@ impl IoQueue {
         Ok(Reply::done())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use remora_block::ByteRange;
+    use remora_nvme_spec::opcode::io::{DATASET_MANAGEMENT, READ, WRITE, WRITE_ZEROES};
+    use zerocopy::IntoBytes;
+
+    use super::*;
+    use crate::command::rig::{HOST_NQN, Rig, Subsystem, carry_out, with_data};
+
+    fn queue(rig: &Rig) -> Rc<IoQueue> {
+        IoQueue::new(rig.registry.clone(), rig.namespace().clone(), HOST_NQN).into()
+    }
+
+    #[test]
+    fn reads_writes_and_zeroing_become_one_block_request() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let plan = |opcode, namespace, first| {
+                let plan = queue(&rig).plan(&Command::blocks(opcode, namespace, first, 2))?;
+                let Work::Block(operation) = plan.work else { panic!("it would allocate") };
+                assert_eq!(plan.range, ByteRange::new(first * 512, 1024));
+                Ok((plan.flow, operation))
+            };
+            assert_eq!(plan(READ, 1, 3), Ok((Flow::ToHost, Operation::Read(Retention::Normal))));
+            assert_eq!(
+                plan(WRITE, 1, 3),
+                Ok((Flow::FromHost, Operation::Write(Retention::Normal)))
+            );
+            assert_eq!(plan(WRITE_ZEROES, 1, 2046), Ok((Flow::None, Operation::Zero)));
+            assert_eq!(plan(READ, 1, 2047), Err(Status::LBA_OUT_OF_RANGE));
+            assert_eq!(plan(READ, 2, 0), Err(Status::INVALID_NAMESPACE));
+        });
+    }
+
+    #[test]
+    fn a_list_with_one_bad_range_deallocates_nothing() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let deallocate = async |firsts: [u64; 2]| {
+                let list = firsts.map(|first| DatasetRange {
+                    first_block: first.into(),
+                    block_count: 2.into(),
+                    ..DatasetRange::default()
+                });
+                let command = Command {
+                    dword10: 1.into(),
+                    dword11: 0b100.into(),
+                    ..Command::new(DATASET_MANAGEMENT, 1)
+                };
+                carry_out(queue(&rig).plan(&with_data(command, 32)), list.as_bytes()).await.status
+            };
+            rig.fill(9).await;
+            assert_eq!(deallocate([1, 2047]).await, Status::LBA_OUT_OF_RANGE);
+            assert_eq!(rig.first_bytes().await, [9; 8]);
+            assert_eq!(deallocate([1, 5]).await, Status::SUCCESS);
+            assert_eq!(rig.first_bytes().await, [9, 0, 0, 9, 9, 0, 0, 9]);
+        });
+    }
+}

@@ -1,8 +1,9 @@
 //! How far a queue's host has come, and how long it may take.
 
 use std::cell::Cell;
+use std::time::Duration;
 
-use crate::limits;
+use remora_target::stall;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum QueueState {
@@ -19,7 +20,7 @@ pub(super) enum QueueState {
 #[derive(Default)]
 pub(super) struct Lifecycle {
     state: Cell<QueueState>,
-    age_seconds: Cell<u32>,
+    age: Cell<Duration>,
 }
 
 impl Lifecycle {
@@ -42,8 +43,8 @@ impl Lifecycle {
 
     /// Lets a second pass. An error is what the host has failed to do.
     pub fn tick(&self) -> Result<(), &'static str> {
-        self.age_seconds.update(|age| age + 1);
-        let is_late = !self.is_ready() && self.age_seconds.get() >= limits::LOGIN_SECONDS;
+        self.age.update(|age| age + stall::TICK);
+        let is_late = !self.is_ready() && self.age.get() >= stall::LOGIN_TIME;
         if is_late { Err("connect and authenticate") } else { Ok(()) }
     }
 }
@@ -55,7 +56,7 @@ mod tests {
     #[test]
     fn only_a_ready_queue_outlasts_the_login_time_and_a_refusal_is_final() {
         let queue = Lifecycle::default();
-        assert!((1..limits::LOGIN_SECONDS).all(|_| queue.tick().is_ok()));
+        assert!((1..stall::LOGIN_SECONDS).all(|_| queue.tick().is_ok()));
         queue.enter(QueueState::Ready);
         assert!(queue.tick().is_ok());
         queue.enter(QueueState::Refused);

@@ -132,3 +132,66 @@ impl Logs {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use zerocopy::FromBytes;
+
+    use super::*;
+    use crate::command::rig::{PROFILE, Rig, Subsystem, path, to_host};
+
+    fn logs(rig: &Rig) -> Logs {
+        let (events, blocks) = (Events::new(rig.namespace.clone()), rig.resources.blocks.clone());
+        Logs::new(
+            rig.registry.clone(),
+            rig.controller.clone(),
+            events.into(),
+            blocks,
+            path(),
+            PROFILE,
+        )
+    }
+
+    fn page(id: u8, offset: u64, bytes: u64) -> LogPage {
+        LogPage { namespace: 0, id, retains_event: false, offset, bytes }
+    }
+
+    async fn read(logs: &Logs, page: LogPage) -> Result<Vec<u8>, Status> {
+        logs.get(page, to_host(page.bytes.try_into().unwrap())).await.map(|reply| reply.data)
+    }
+
+    #[test]
+    fn any_piece_of_the_discovery_log_is_that_piece_of_the_whole() {
+        Rig::run(Subsystem::Discovery, async |rig| {
+            let logs = logs(&rig);
+            let whole = read(&logs, page(log::DISCOVERY, 0, 4096)).await.unwrap();
+            assert_eq!(whole[8..16], 1u64.to_le_bytes());
+            let entry = DiscoveryEntry::read_from_bytes(&whole[1024..]).unwrap();
+            assert_eq!(text::unpad(&entry.subsystem_nqn), Some(&*subsystem_nqn(&rig.volume)));
+            assert_eq!((entry.address_family, entry.port_id.get()), (2, 4420));
+            for offset in [4, 1020, 1024, 1280] {
+                let piece = read(&logs, page(log::DISCOVERY, offset as u64, 512)).await.unwrap();
+                assert_eq!(piece[..512], whole[offset..offset + 512]);
+            }
+            for offset in [2, 2052] {
+                let piece = read(&logs, page(log::DISCOVERY, offset, 4)).await;
+                assert_eq!(piece, Err(Status::INVALID_FIELD));
+            }
+            assert_eq!(read(&logs, page(log::SMART, 0, 512)).await, Err(Status::INVALID_LOG_PAGE));
+        });
+    }
+
+    #[test]
+    fn a_changed_namespace_is_listed_until_it_is_read_without_retaining() {
+        Rig::run(Subsystem::Volume, async |rig| {
+            let logs = logs(&rig);
+            logs.events.record_change();
+            for (retains_event, first) in [(true, 1), (false, 1), (false, 0)] {
+                let page = LogPage { retains_event, ..page(log::CHANGED_NAMESPACES, 0, 4096) };
+                assert_eq!(read(&logs, page).await.unwrap()[..4], [first, 0, 0, 0]);
+            }
+            let discovery = read(&logs, page(log::DISCOVERY, 0, 1024)).await;
+            assert_eq!(discovery, Err(Status::INVALID_LOG_PAGE));
+        });
+    }
+}

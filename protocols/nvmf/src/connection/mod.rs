@@ -8,6 +8,7 @@ use std::task::{Context, Waker};
 
 use remora_net::{Outbox, Payload};
 use remora_nvme_spec::tcp::{Transfer, fatal, kind};
+use remora_target::stall::{Progress, StallClock};
 
 use crate::limits;
 use crate::pdu::{Decoder, Event, Fault, Framing, Header};
@@ -52,13 +53,15 @@ pub struct Connection {
     /// The command that the current PDU's data is for.
     receiving: Option<usize>,
     is_in_pdu: bool,
-    /// For how many ticks it has been, but for those during which we would not take input.
-    pdu_seconds: u32,
+    /// Since when it has been.
+    pdu: Progress,
+    clock: StallClock,
 }
 
 impl Connection {
     /// A connection that has just been accepted. `waker` must wake its driver.
     pub(crate) fn open(resources: Rc<Resources>, path: Path, waker: Waker) -> Self {
+        let clock = StallClock::default();
         Self {
             queue: QueuePair::new(resources, Output::default(), path, waker),
             decoder: Decoder::default(),
@@ -67,7 +70,8 @@ impl Connection {
             is_in_burst: false,
             receiving: None,
             is_in_pdu: false,
-            pdu_seconds: 0,
+            pdu: clock.begin(),
+            clock,
         }
     }
 
@@ -119,9 +123,10 @@ impl Connection {
     pub fn tick(&mut self) -> Result<(), Ending> {
         self.pace.tick();
         let is_paused = self.is_paused();
-        self.pdu_seconds =
-            if self.is_in_pdu { self.pdu_seconds + u32::from(!is_paused) } else { 0 };
-        if self.pdu_seconds > limits::STALL_SECONDS {
+        self.clock.tick(is_paused);
+        if !self.is_in_pdu {
+            self.pdu = self.clock.begin();
+        } else if self.clock.has_stalled(self.pdu) {
             return Err(Ending::TimedOut("finish a PDU"));
         }
         self.queue.tick(is_paused).map_err(Ending::TimedOut)
@@ -199,7 +204,7 @@ impl Connection {
         context: &mut Context<'_>,
         header: Header<'_>,
     ) -> Result<(), Fault> {
-        self.pdu_seconds = 0;
+        self.pdu = self.clock.begin();
         match (header.kind, self.is_initialized) {
             (kind::COMMAND, true) => {
                 if header.data_bytes > limits::CAPSULE_BYTES {
@@ -253,7 +258,7 @@ impl Connection {
     }
 
     fn handle_end_of_data(&mut self, is_intact: bool) {
-        self.pdu_seconds = 0;
+        self.pdu = self.clock.begin();
         let key = self.receiving.take().expect("every PDU with data has a command");
         self.queue.handle_data(key, is_intact);
     }

@@ -58,14 +58,14 @@ struct Exchange {
     framing: Framing,
     /// The most data in one PDU to the controller; zero until the connection is initialised.
     max_data_bytes: usize,
-    open: BTreeMap<u16, Open>,
+    open: BTreeMap<u16, Outstanding>,
     receiving: Option<(u16, u8)>,
     output: Vec<u8>,
     replies: VecDeque<Reply>,
 }
 
 #[derive(Debug, Default)]
-struct Open {
+struct Outstanding {
     to_send: Vec<u8>,
     received: Vec<u8>,
     expected_bytes: usize,
@@ -98,7 +98,7 @@ impl Queue {
         let id = self.next_id;
         self.next_id = (id + 1) % u16::MAX;
         let length = |bytes: &[u8]| u32::try_from(bytes.len()).expect("a transfer is below 4 GiB");
-        let (mut open, mut in_capsule) = (Open::default(), &[][..]);
+        let (mut open, mut in_capsule) = (Outstanding::default(), &[][..]);
         command.data = match data {
             Data::None => DataPointer::sgl(DataPointer::TRANSPORT, 0),
             Data::Send(bytes) if bytes.len() <= self.capsule_bytes => {
@@ -254,7 +254,7 @@ impl Exchange {
     }
 
     fn finish(&mut self, id: u16, status: Status, result: u64) -> Result<(), Error> {
-        let Open { received: data, expected_bytes, .. } = std::mem::take(self.command(id)?);
+        let Outstanding { received: data, expected_bytes, .. } = std::mem::take(self.command(id)?);
         self.open.remove(&id);
         if status.is_success() && data.len() != expected_bytes {
             return Err(Error::Unexpected("less data than was asked for"));
@@ -263,7 +263,7 @@ impl Exchange {
         Ok(())
     }
 
-    fn command(&mut self, id: u16) -> Result<&mut Open, Error> {
+    fn command(&mut self, id: u16) -> Result<&mut Outstanding, Error> {
         self.open.get_mut(&id).ok_or(Error::Unexpected("an answer to no command"))
     }
 }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use remora_block::ByteRange;
 use remora_nvme_spec::{Completion, Status};
 use remora_pages::{Page, PageMut};
+use remora_target::stall::Progress;
 
 use crate::command::{QueueShape, Reply};
 use crate::transport::Transport;
@@ -24,7 +25,7 @@ struct Unsent {
     /// What [`Transport::queued`] said after the reply.
     end: u64,
     pages: usize,
-    since: u32,
+    since: Progress,
 }
 
 impl<T: Transport> Completions<T> {
@@ -84,8 +85,8 @@ impl<T: Transport> Completions<T> {
 
     /// Records that the reply just queued keeps `pages` of the budget until it has been sent.
     #[inline]
-    pub fn keep_until_sent(&mut self, pages: usize, now: u32) {
-        self.unsent.push_back(Unsent { end: self.transport.queued(), pages, since: now });
+    pub fn keep_until_sent(&mut self, pages: usize, since: Progress) {
+        self.unsent.push_back(Unsent { end: self.transport.queued(), pages, since });
     }
 
     /// Forgets the replies that have been sent, and says how many pages they kept.
@@ -103,7 +104,7 @@ impl<T: Transport> Completions<T> {
         self.unsent.len()
     }
 
-    pub fn unsent_since(&self) -> Option<u32> {
+    pub fn unsent_since(&self) -> Option<Progress> {
         self.unsent.front().map(|reply| reply.since)
     }
 }

@@ -1,17 +1,21 @@
 //! A queue pair on a transport that is not TCP.
 
+use std::future::poll_fn;
 use std::ops::Range;
+use std::rc::Rc;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use remora_block::{Blocks, RamBlocks};
 use remora_loop::{self as reactor, Simulation};
 use remora_nvme_spec::fabrics::{self, Connect, ConnectData};
 use remora_nvme_spec::log::{self, DiscoveryEntry};
-use remora_nvme_spec::{self as spec, DataPointer, opcode, register, text};
+use remora_nvme_spec::{self as spec, Command, DataPointer, Status, opcode, register, text};
+use remora_pages::Page;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::*;
-use crate::transport::Profile;
+use super::QueuePair;
+use crate::transport::{Path, Profile, Transport};
 
 const KEYED_SGL: u8 = 0x40;
 

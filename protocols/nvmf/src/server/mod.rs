@@ -1,6 +1,8 @@
 //! Starting and stopping the target, and placing connections on the reactors.
 
 mod pump;
+#[cfg(test)]
+mod tests;
 
 use std::cell::RefCell;
 use std::io;

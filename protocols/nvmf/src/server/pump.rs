@@ -64,14 +64,14 @@ pub(super) async fn run(
     }
     // The connection counts until what it submitted has ended.
     let Pump { socket, inbox, connection, placement: _counted, .. } = pump;
-    let has_last_words = matches!(ending, Ending::Fault(_)) || connection.has_given_up();
+    let must_linger = matches!(ending, Ending::Fault(_)) || connection.has_given_up();
     let (mut outbox, drained) = connection.close();
-    let farewell = async move {
-        if has_last_words {
+    let closing = async move {
+        if must_linger {
             stall::linger(&socket, inbox, &mut outbox).await;
         }
     };
-    farewell.await;
+    closing.await;
     drained.await;
 }
 

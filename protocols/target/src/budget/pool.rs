@@ -117,7 +117,7 @@ impl Share {
     }
 
     /// Stops waiting for pages, so that those behind can have them.
-    pub fn leave_the_line(&mut self) {
+    pub fn stop_waiting(&mut self) {
         self.in_line = None;
     }
 

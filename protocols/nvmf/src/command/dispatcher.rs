@@ -21,7 +21,7 @@ use crate::registry::{Controller, RegistryClient, Signal, Signals};
 use crate::resources::Resources;
 use crate::transport::{Path, Profile};
 
-pub(crate) struct Session {
+pub(crate) struct Dispatcher {
     resources: Rc<Resources>,
     registry: RegistryClient,
     hold: Hold,
@@ -46,7 +46,7 @@ enum Role {
     Io(Rc<IoQueue>),
 }
 
-impl Session {
+impl Dispatcher {
     pub fn new(
         resources: Rc<Resources>,
         registry: RegistryClient,
@@ -75,10 +75,10 @@ impl Session {
         use FabricsCommand::*;
         self.io().inspect(|io| io.break_fused_pair());
         require(entry.fuse() == Fuse::No, Status::INVALID_FIELD)?;
-        let (session, buffer) = (self.clone(), HostBuffer::of(entry));
+        let (dispatcher, buffer) = (self.clone(), HostBuffer::of(entry));
         match (self.lifecycle.state(), FabricsCommand::parse(entry), self.admin().cloned()) {
             (QueueState::New, Some(Connect(connect)), _) => {
-                Plan::with_bytes(buffer, async move |data| session.connect(connect, &data).await)
+                Plan::with_bytes(buffer, async move |data| dispatcher.connect(connect, &data).await)
             }
             (QueueState::New | QueueState::Connecting, ..) | (_, Some(Connect(_)), _) => {
                 Err(Status::SEQUENCE_ERROR)
@@ -86,13 +86,17 @@ impl Session {
             (QueueState::Refused, ..) => Err(Status::AUTHENTICATION_REQUIRED),
             (_, Some(AuthenticationSend(command)), _) => {
                 Plan::with_bytes(buffer, async move |message| {
-                    let worker = &session.resources.key_exchanges;
-                    session.connected().authentication.send(command, buffer, message, worker).await
+                    let worker = &dispatcher.resources.key_exchanges;
+                    dispatcher
+                        .connected()
+                        .authentication
+                        .send(command, buffer, message, worker)
+                        .await
                 })
             }
             (_, Some(AuthenticationReceive(command)), _) => {
                 Plan::with_bytes(buffer, async move |_| {
-                    session.connected().authentication.receive(command, buffer)
+                    dispatcher.connected().authentication.receive(command, buffer)
                 })
             }
             (QueueState::Authenticating, ..) => Err(Status::AUTHENTICATION_REQUIRED),

@@ -1,45 +1,49 @@
 //! What hits allocate over a real socket.
 
-#![allow(unsafe_code)]
-
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
+use std::future::poll_fn;
 use std::io::{Read, Write};
 use std::net::TcpListener;
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
 
 use remora_block::{Blocks, RamBlocks};
-use remora_loop::{ReactorId, Runtime};
+use remora_loop::{self as reactor, ReactorId, Runtime};
+use remora_net::Listener;
 use remora_nvme_spec::{Command, DataPointer, opcode, tcp};
-use remora_nvmf::host::{Controller, Options, RawQueue};
-use remora_nvmf::pdu::Framing;
-use remora_nvmf::{self as nvmf, Access};
+use remora_target::Services;
+use remora_target::placement::Placer;
 use zerocopy::IntoBytes;
 
-thread_local! {
-    static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
-}
-
-struct Counting;
-
-// SAFETY: it passes every call on to the system's allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: our caller's promises are the ones that this needs.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: as above.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
+use super::{Target, pump};
+use crate::access::{Access, subsystem_nqn};
+use crate::host::{Controller, Options, RawQueue};
+use crate::pdu::Framing;
 
 const ROUNDS: usize = 2000;
+
+/// Serves `listener`, and counts what every poll of its connections allocates.
+async fn serve(target: Target, listener: TcpListener, allocations: Arc<AtomicU64>) {
+    let (listener, placer) = (Listener::new(listener).unwrap(), Placer::new(1));
+    loop {
+        let connection =
+            pump::run(target.resources(), listener.accept().await, None, placer.place());
+        reactor::spawn(counting(connection, allocations.clone())).detach();
+    }
+}
+
+async fn counting(task: impl Future<Output = ()>, allocations: Arc<AtomicU64>) {
+    let mut task = pin!(task);
+    poll_fn(|context| {
+        let mut poll = Poll::Pending;
+        let measured = allocation_counter::measure(|| poll = task.as_mut().poll(context));
+        allocations.fetch_add(measured.count_total, Relaxed);
+        poll
+    })
+    .await;
+}
 
 /// Reads 32 pages at a time, `rounds` times.
 fn read(queue: &mut RawQueue, rounds: usize) {
@@ -59,14 +63,16 @@ fn read(queue: &mut RawQueue, rounds: usize) {
 #[test]
 fn the_socket_adds_no_allocation_to_hits() {
     let blocks = RamBlocks::default();
-    let nqn = nvmf::subsystem_nqn(&blocks.add("vol0", 1 << 20, 512));
+    let nqn = subsystem_nqn(&blocks.add("vol0", 1 << 20, 512));
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let runtime = Runtime::unpinned(1).unwrap();
-    let start = async || {
-        nvmf::install(&(Rc::new(blocks) as Rc<dyn Blocks>));
-        nvmf::set_access(Access::Anyone).await;
-        nvmf::listen(listener, None).await.unwrap();
+    let (target, allocations) = (Target::new(Services::default()), Arc::<AtomicU64>::default());
+    let counter = allocations.clone();
+    let start = async move || {
+        target.install(&(Rc::new(blocks) as Rc<dyn Blocks>));
+        target.set_access(Access::Anyone).await;
+        reactor::spawn(serve(target, listener, counter)).detach();
     };
     runtime.handle().block_on(ReactorId::FIRST, start).unwrap();
     let framing = Framing { header_digest: true, data_digest: true, alignment: 0 };
@@ -74,7 +80,11 @@ fn the_socket_adds_no_allocation_to_hits() {
     let mut controller = Controller::connect(address, &nqn, &options).unwrap();
     let mut queue = controller.open_queue(127).unwrap().into_raw();
 
-    let count = || runtime.handle().block_on(ReactorId::FIRST, async || ALLOCATIONS.get()).unwrap();
+    // Read on the reactor, so that no poll is half counted.
+    let count = || {
+        let counter = allocations.clone();
+        runtime.handle().block_on(ReactorId::FIRST, async move || counter.load(Relaxed)).unwrap()
+    };
     let at_first = count();
     read(&mut queue, 20);
     let warm = count();

@@ -10,7 +10,7 @@ use crate::login::keys::Parameters;
 use crate::scsi::Sense;
 use crate::wire::{Field, Header, NO_TAG, Pdu, flag, opcode};
 
-pub(super) struct Intake {
+pub(super) struct DataOut {
     /// The bytes that the command uses. A host may send more, which are dropped.
     pub payload: Payload,
     /// How many bytes the host has sent.
@@ -47,7 +47,7 @@ pub(super) fn check_unsolicited(command: &Pdu<'_>, parameters: &Parameters) -> R
     if is_excess { Err(Sense::UNEXPECTED_UNSOLICITED_DATA) } else { Ok(()) }
 }
 
-impl Intake {
+impl DataOut {
     /// Begins to take the data of `command` into pages laid out as `wanted`.
     pub fn new(
         command: &Pdu<'_>,
@@ -61,9 +61,9 @@ impl Intake {
         let sequence =
             Sequence { transfer_tag: NO_TAG, end, data_sn: 0, progress: Progress::new(now) };
         let (payload, sequence) = (Payload::new(wanted), is_more.then_some(sequence));
-        let mut intake = Self { payload, offset: 0, sequence, r2t_count: 0 };
-        intake.take(command.data);
-        intake
+        let mut data_out = Self { payload, offset: 0, sequence, r2t_count: 0 };
+        data_out.take(command.data);
+        data_out
     }
 
     /// Whether the host has yet to end a sequence.
