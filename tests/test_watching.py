@@ -35,6 +35,16 @@ def scrape(port, method="GET", path="/metrics"):
     return response.status, response.read().decode()
 
 
+def outline(text):
+    """Each family's type, each sample's name with its labels' names, and each bucket's bound."""
+    lines = set(re.findall(r"^# TYPE .*", text, re.MULTILINE))
+    for name, labels in re.findall(r"^(remora_\w+)(.*) ", text, re.MULTILINE):
+        pairs = re.findall(r'(\w+)="((?:\\.|[^"])*)"', labels)
+        shown = [f"le={value}" if label == "le" else label for label, value in pairs]
+        lines.add(" ".join([name, *shown]))
+    return lines
+
+
 def test_metrics_are_true_and_pass_promtool(appliance, promtool):
     port = free_port()
     appliance.config["control"] = {"metrics": f"127.0.0.1:{port}"}
@@ -47,6 +57,9 @@ def test_metrics_are_true_and_pass_promtool(appliance, promtool):
     appliance.command("drive", "fail", "d0.img")
     text = scrape(port)[1]
     run([promtool, "check", "metrics"], stdin=text)
+
+    released = (ROOT / "tests/fixtures/metrics-0.1.txt").read_text().splitlines()
+    assert set(released) - outline(text) == set()
 
     samples = dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
     writes = '{array="main",volume="vol0",operation="write"}'

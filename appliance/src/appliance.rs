@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use futures_lite::future::block_on;
 use remora_drives::SystemOpener;
 use remora_loop::{Handle, Idle, PerReactor, ReactorId, Runtime, Stopped};
 use remora_raid::Options;
@@ -21,7 +22,7 @@ pub struct Appliance {
     runtime: Option<Runtime>,
 }
 
-/// Reaches the node from threads that may block.
+/// Reaches the node from threads that are not reactors.
 #[derive(Clone)]
 pub(crate) struct Remote {
     reactors: Handle,
@@ -100,7 +101,7 @@ impl Appliance {
 
     /// How it is. This blocks, so never call it on a reactor.
     pub fn status(&self) -> Result<Status> {
-        self.remote.status()
+        block_on(self.remote.status())
     }
 
     pub(crate) fn remote(&self) -> &Remote {
@@ -131,23 +132,24 @@ impl Remote {
         }
     }
 
-    pub fn on_node<T: Send + 'static>(
+    /// Runs `work` on the node's reactor. Once begun, it runs to its end even if nobody waits.
+    pub async fn on_node<T: Send + 'static>(
         &self,
-        work: impl AsyncFnOnce(Rc<Node>) -> T + Send + 'static,
+        work: impl AsyncFnOnce(Rc<Node>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let handle = self.node;
         let node = move || handle.get().expect("the node has started");
         self.check_running()?;
-        let outcome = self.reactors.block_on(ReactorId::FIRST, move || work(node()))?;
+        let outcome = self.reactors.call(ReactorId::FIRST, move || work(node())).await?;
         // A node that is being taken apart has no volumes, so nothing that it has said is true.
-        self.check_running().map(|()| outcome)
+        self.check_running().and(outcome)
     }
 
-    pub fn status(&self) -> Result<Status> {
-        self.on_node(async |node| node.status().await)
+    pub async fn status(&self) -> Result<Status> {
+        self.on_node(async |node| Ok(node.status().await)).await
     }
 
-    /// Reads the configuration again, and takes up all of its changes or none.
+    /// Reads the configuration again, and takes up all of its changes or none. This blocks.
     pub fn reload(&self, events: &Events) -> Result<Accepted> {
         let started = self.started.lock().unwrap_or_else(PoisonError::into_inner);
         let attempt = || {
@@ -155,7 +157,7 @@ impl Remote {
             config::check_reload(&mut config, &started)?;
             let program = config.notify_program();
             let accepted =
-                self.on_node(async |node| node.reconfigure(Arc::new(config)).await)??;
+                block_on(self.on_node(async |node| node.reconfigure(Arc::new(config)).await))?;
             events.notify_with(program);
             Ok(accepted)
         };

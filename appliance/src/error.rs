@@ -44,17 +44,6 @@ impl Code {
         Error { code: self, message: message.to_string() }
     }
 
-    pub(crate) const fn http_status(self) -> &'static str {
-        match self {
-            Self::Invalid => "400 Bad Request",
-            Self::NotFound => "404 Not Found",
-            Self::Refused => "409 Conflict",
-            Self::NoSpace => "507 Insufficient Storage",
-            Self::Unavailable => "503 Service Unavailable",
-            Self::Unhealthy | Self::Failed => "500 Internal Server Error",
-        }
-    }
-
     pub(crate) const fn exit_status(self) -> u8 {
         match self {
             Self::Failed => 1,

@@ -17,8 +17,8 @@ use super::status::condition;
 use crate::appliance::Appliance;
 use crate::appliance::Remote;
 use crate::config::Config;
-use crate::control::{api, http, socket};
-use crate::error::{Code, Result, failed_to};
+use crate::control::{api, server, socket};
+use crate::error::{Result, failed_to};
 use crate::events::{self, Events, Recorder};
 use crate::logging;
 use crate::ports::Port;
@@ -92,18 +92,13 @@ fn open_control(
     events: Events,
 ) -> Result<socket::SocketFile> {
     let (listener, file) = socket::listen(path)?;
-    let starting = || Code::Unavailable.because("the appliance is starting");
-    http::serve(
-        move || Ok(listener.accept()?.0),
-        move |request| api::answer(remote.get().ok_or_else(starting)?, &events, request),
-    )
-    .map_err(failed_to("start the control thread"))?;
+    server::serve_unix(listener, api::control(remote, events))
+        .map_err(failed_to("start the control thread"))?;
     Ok(file)
 }
 
 fn open_metrics(port: Port, remote: Remote) -> Result<()> {
-    let listener = port.open()?;
-    http::serve(move || Ok(listener.accept()?.0), move |request| api::scrape(&remote, request))
+    server::serve_tcp(port.open()?, api::metrics_only(remote))
         .map_err(failed_to("start the metrics thread"))
 }
 

@@ -1,96 +1,127 @@
 //! Which request does what. docs/api.md is the contract.
+//!
+//! A call is a line in [`calls`] and a handler below. Handlers share a thread, so one that blocks
+//! does that [`on_own_thread`].
 
-use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use axum::Router;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::middleware::from_fn_with_state;
+use axum::response::IntoResponse;
+use axum::routing::{get, post, put};
 
-use super::http::{Request, Response};
+use super::context::{Context, around_call, on_own_thread};
+use super::http::{self, Json, Name, no_such_call};
 use super::metrics;
 use crate::appliance::Remote;
-use crate::error::{Code, Result};
-use crate::events::Events;
-use crate::node::Node;
+use crate::error::Result;
+use crate::events::{Event, Events};
+use crate::requests::{
+    Accepted, AddDrive, Deleted, FailDrive, Hint, Hinted, NewSize, NewVolume, RateLimit, Scrub,
+    VolumeWorkload,
+};
+use crate::status::{ArrayStatus, Status, VolumeStatus};
 
-/// Answers a request on the control socket.
-pub fn answer(remote: &Remote, events: &Events, request: &Request) -> Result<Response> {
-    remote.check_running()?;
-    let response = route(remote, events, request);
-    // What a caller has done or been shown should be in the history after a kill too.
-    if request.method != "GET" || request.path == "/v1/events" {
-        events.wait_until_saved();
-    }
-    response
+type Answer<T> = Result<Json<T>>;
+
+fn calls() -> Router<Context> {
+    let volume = get(show_volume).put(create_volume).patch(resize_volume).delete(delete_volume);
+    Router::new()
+        .route("/metrics", get(scrape))
+        .route("/v1/status", get(status))
+        .route("/v1/events", get(events))
+        .route("/v1/workload", get(workload))
+        .route("/v1/volumes", get(list_volumes))
+        // An empty name gets the answer of any other that no volume can have.
+        .route("/v1/volumes/", volume.clone())
+        .route("/v1/volumes/{name}", volume)
+        .route("/v1/volumes/{name}/hints", post(hint))
+        .route("/v1/drives/add", post(add_drive))
+        .route("/v1/drives/fail", post(fail_drive))
+        .route("/v1/scrub", post(scrub))
+        .route("/v1/rate-limit", put(set_rate_limit))
+        .route("/v1/reload", post(reload))
 }
 
-fn route(remote: &Remote, events: &Events, request: &Request) -> Result<Response> {
-    let Some(path) = request.path.strip_prefix("/v1/") else { return scrape(remote, request) };
-    let segments: Vec<&str> = path.split('/').collect();
-    let name = segments.get(1).copied().unwrap_or_default().to_owned();
-    match (request.method.as_str(), &segments[..]) {
-        ("GET", ["status"]) => ask(remote, async |node| Ok(node.status().await)),
-        ("GET", ["events"]) => Ok(Response::json(&events.list()?)),
-        ("GET", ["workload"]) => ask(remote, async |node| Ok(node.reporter().workload().await)),
-        ("GET", ["volumes"]) => ask(remote, async |node| Ok(node.reporter().volumes().await)),
-        ("GET", ["volumes", _]) => {
-            ask(remote, async move |node| node.reporter().volume(&name).await)
-        }
-        ("PUT", ["volumes", _]) => {
-            tell(remote, request, async move |node, body| node.volumes().create(&name, body).await)
-        }
-        ("PATCH", ["volumes", _]) => {
-            tell(remote, request, async move |node, body| node.volumes().resize(&name, body).await)
-        }
-        ("DELETE", ["volumes", _]) => {
-            ask(remote, async move |node| node.volumes().delete(&name).await)
-        }
-        ("POST", ["volumes", _, "hints"]) => {
-            tell(remote, request, async move |node, body| node.volumes().hint(&name, body).await)
-        }
-        ("POST", ["drives", "add"]) => {
-            tell(remote, request, async |node, body| node.arrays().add_drive(body).await)
-        }
-        ("POST", ["drives", "fail"]) => {
-            tell(remote, request, async |node, body| node.arrays().fail_drive(body).await)
-        }
-        ("POST", ["scrub"]) => {
-            tell(remote, request, async |node, body| node.arrays().scrub(body).await)
-        }
-        ("PUT", ["rate-limit"]) => {
-            tell(remote, request, async |node, body| node.arrays().set_rate_limit(body))
-        }
-        ("POST", ["reload"]) => Ok(Response::json(&remote.reload(events)?)),
-        _ => Err(no_such_call(request)),
-    }
+/// What the control socket answers. `remote` is set once the appliance has started.
+pub fn control(remote: Arc<OnceLock<Remote>>, events: Events) -> Router {
+    let context = Context::new(remote, events);
+    let calls = calls().fallback(no_such_call).method_not_allowed_fallback(no_such_call);
+    http::checked(calls.layer(from_fn_with_state(context.clone(), around_call)).with_state(context))
 }
 
-/// Answers a request on the metrics port, where nothing can be changed.
-pub fn scrape(remote: &Remote, request: &Request) -> Result<Response> {
-    if request.method != "GET" || request.path.split('?').next() != Some("/metrics") {
-        return Err(no_such_call(request));
-    }
-    let body = metrics::render(&remote.status()?);
-    Ok(Response { status: "200 OK", content_type: "text/plain; version=0.0.4", body })
+/// What the metrics port answers, where nothing can be changed.
+pub fn metrics_only(remote: Remote) -> Router {
+    let calls = Router::new().route("/metrics", get(move || scrape(remote)));
+    http::checked(calls.fallback(no_such_call).method_not_allowed_fallback(no_such_call))
 }
 
-fn no_such_call(request: &Request) -> crate::error::Error {
-    Code::Invalid.because(format!("there is no call {} {}", request.method, request.path))
+async fn scrape(remote: Remote) -> Result<impl IntoResponse> {
+    Ok(([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(remote.status().await?)))
 }
 
-fn ask<T: Serialize + Send + 'static>(
-    remote: &Remote,
-    work: impl AsyncFnOnce(Rc<Node>) -> Result<T> + Send + 'static,
-) -> Result<Response> {
-    Ok(Response::json(&remote.on_node(work)??))
+async fn status(remote: Remote) -> Answer<Status> {
+    remote.status().await.map(Json)
 }
 
-/// As [`ask`], with the request's body. An empty body is an empty object.
-fn tell<B: DeserializeOwned + Send + 'static, T: Serialize + Send + 'static>(
-    remote: &Remote,
-    request: &Request,
-    work: impl AsyncFnOnce(Rc<Node>, B) -> Result<T> + Send + 'static,
-) -> Result<Response> {
-    let body = serde_json::from_slice(if request.body.is_empty() { b"{}" } else { &request.body })
-        .map_err(|error| Code::Invalid.because(format!("the request's body is wrong: {error}")))?;
-    ask(remote, async move |node| work(node, body).await)
+async fn events(State(events): State<Events>) -> Answer<Vec<Event>> {
+    on_own_thread(move || events.list()).await?.map(Json)
+}
+
+async fn workload(remote: Remote) -> Answer<Vec<VolumeWorkload>> {
+    remote.on_node(async |node| Ok(node.reporter().workload().await)).await.map(Json)
+}
+
+async fn list_volumes(remote: Remote) -> Answer<Vec<VolumeStatus>> {
+    remote.on_node(async |node| Ok(node.reporter().volumes().await)).await.map(Json)
+}
+
+async fn show_volume(remote: Remote, Name(name): Name) -> Answer<VolumeStatus> {
+    remote.on_node(async move |node| node.reporter().volume(&name).await).await.map(Json)
+}
+
+async fn create_volume(
+    remote: Remote,
+    Name(name): Name,
+    Json(body): Json<NewVolume>,
+) -> Answer<VolumeStatus> {
+    remote.on_node(async move |node| node.volumes().create(&name, body).await).await.map(Json)
+}
+
+async fn resize_volume(
+    remote: Remote,
+    Name(name): Name,
+    Json(body): Json<NewSize>,
+) -> Answer<VolumeStatus> {
+    remote.on_node(async move |node| node.volumes().resize(&name, body).await).await.map(Json)
+}
+
+async fn delete_volume(remote: Remote, Name(name): Name) -> Answer<Deleted> {
+    remote.on_node(async move |node| node.volumes().delete(&name).await).await.map(Json)
+}
+
+async fn hint(remote: Remote, Name(name): Name, Json(body): Json<Hint>) -> Answer<Hinted> {
+    remote.on_node(async move |node| node.volumes().hint(&name, body).await).await.map(Json)
+}
+
+async fn add_drive(remote: Remote, Json(body): Json<AddDrive>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.arrays().add_drive(body).await).await.map(Json)
+}
+
+async fn fail_drive(remote: Remote, Json(body): Json<FailDrive>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.arrays().fail_drive(body).await).await.map(Json)
+}
+
+async fn scrub(remote: Remote, Json(body): Json<Scrub>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.arrays().scrub(body).await).await.map(Json)
+}
+
+async fn set_rate_limit(remote: Remote, Json(body): Json<RateLimit>) -> Answer<RateLimit> {
+    remote.on_node(async move |node| node.arrays().set_rate_limit(body)).await.map(Json)
+}
+
+async fn reload(remote: Remote, State(events): State<Events>) -> Answer<Accepted> {
+    on_own_thread(move || remote.reload(&events)).await?.map(Json)
 }

@@ -1,189 +1,140 @@
-//! As much HTTP/1.1 as the control socket and the metrics port need: one request per connection.
+//! What every call has in common: how its request is read, and how its answer and errors are sent.
 
-use std::io::{self, Read, Write};
-use std::os::fd::AsFd;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::convert::Infallible;
 
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use axum::body::{Body, Bytes, HttpBody, to_bytes};
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use axum::http::header::{CONTENT_TYPE, TRANSFER_ENCODING};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
+use axum::middleware::map_request;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, timeout_at};
 
 use crate::error::{Code, Error, Result};
 
-const MAX_CONNECTIONS: usize = 32;
-const MAX_HEAD_BYTES: usize = 8 << 10;
-const MAX_HEADERS: usize = 64;
 const MAX_BODY_BYTES: usize = 64 << 10;
-/// For the whole of a request to arrive, and again for the whole of its response to leave.
-const TRANSFER_TIME: Duration = Duration::from_secs(5);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct Request {
-    pub method: String,
-    pub path: String,
-    pub body: Vec<u8>,
+/// When the whole of a request must have arrived. The connection adds it to each.
+#[derive(Clone, Copy)]
+pub struct Deadline(pub Instant);
+
+/// A request's method and target, as they were sent.
+#[derive(Clone)]
+pub struct RequestLine(String);
+
+/// A body in JSON. In a request, an empty body is an empty object.
+pub struct Json<T>(pub T);
+
+/// The one `{name}` in a route's path.
+pub struct Name(pub String);
+
+/// Puts the checks that every request passes in front of `routes`.
+pub fn checked(routes: Router) -> Router {
+    // A layer on `routes` themselves would run after a route had been chosen.
+    Router::new()
+        .fallback_service(routes)
+        .layer(map_request(take_literally))
+        .layer(map_request(read_whole))
 }
 
-pub struct Response {
-    pub status: &'static str,
-    pub content_type: &'static str,
-    pub body: String,
+/// The handler for a path or a method that has none.
+pub async fn no_such_call(Extension(RequestLine(line)): Extension<RequestLine>) -> Error {
+    Code::Invalid.because(format!("there is no call {line}"))
 }
 
-impl Response {
-    pub fn json(value: &impl Serialize) -> Self {
-        let body = serde_json::to_string(value).expect("our answers are JSON") + "\n";
-        Self { status: "200 OK", content_type: "application/json", body }
+pub fn incomplete() -> Error {
+    Code::Invalid.because("the request did not arrive whole and in time")
+}
+
+/// Nothing is done about a request until all of it is there.
+async fn read_whole(
+    Extension(Deadline(deadline)): Extension<Deadline>,
+    request: Request,
+) -> Result<Request> {
+    let (head, body) = request.into_parts();
+    if head.headers.contains_key(TRANSFER_ENCODING) {
+        return Err(Code::Invalid.because("send the body with a Content-Length, not in chunks"));
     }
-
-    fn send(&self, stream: &mut impl Write) -> io::Result<()> {
-        let Self { status, content_type, body } = self;
-        let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\n\
-             Connection: close\r\n\r\n",
-            body.len()
-        );
-        stream.write_all((head + body).as_bytes())
+    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
+        let why = format!("a request's body may be at most {MAX_BODY_BYTES} bytes");
+        return Err(Code::Invalid.because(why));
+    }
+    match timeout_at(deadline, to_bytes(body, MAX_BODY_BYTES)).await {
+        Ok(Ok(bytes)) => Ok(Request::from_parts(head, Body::from(bytes))),
+        _ => Err(incomplete()),
     }
 }
 
-impl From<Error> for Response {
-    fn from(error: Error) -> Self {
-        let status = error.code.http_status();
-        Self { status, ..Self::json(&serde_json::json!({ "error": error })) }
+/// Axum would drop a query, decode a name, and answer HEAD as GET. But an option that we do not
+/// know is never ignored: `DELETE /v1/volumes/logs?dry_run=1` must not delete `logs`.
+async fn take_literally(mut request: Request) -> Result<Request> {
+    let target = request.uri().path_and_query().map_or("", |it| it.as_str()).to_owned();
+    let line = RequestLine(format!("{} {target}", request.method()));
+    if request.method() == Method::HEAD {
+        return Err(no_such_call(Extension(line)).await);
     }
-}
-
-/// Answers connections on threads of their own, until the process ends.
-pub fn serve<S: AsFd + Read + Write + Send + 'static>(
-    mut accept: impl FnMut() -> io::Result<S> + Send + 'static,
-    answer: impl Fn(&Request) -> Result<Response> + Send + Sync + 'static,
-) -> io::Result<()> {
-    let answer = Arc::new(answer);
-    let listen = move || loop {
-        let Ok(mut stream) = accept() else {
-            // Out of descriptors, most likely. The connection waits in the backlog.
-            std::thread::sleep(ACCEPT_PAUSE);
-            continue;
+    if target.starts_with("/v1/") {
+        let Ok(escaped) = target.replace('%', "%25").replace('?', "%3F").parse() else {
+            return Err(no_such_call(Extension(line)).await);
         };
-        if Arc::strong_count(&answer) > MAX_CONNECTIONS {
-            let why = format!("more than {MAX_CONNECTIONS} control connections are open");
-            let _ =
-                Response::from(Code::Unavailable.because(why)).send(&mut Timed::new(&mut stream));
-            continue;
-        }
-        let answer = answer.clone();
-        let _ = std::thread::Builder::new().spawn(move || {
-            let request = read_request(&mut Timed::new(&mut stream));
-            let response = request.and_then(|request| answer(&request));
-            let _ = response.unwrap_or_else(Response::from).send(&mut Timed::new(&mut stream));
-        });
-    };
-    std::thread::Builder::new().name("control".into()).spawn(listen).map(drop)
-}
-
-/// A socket with one deadline for all its reads and writes, so that a trickle cannot hold it.
-struct Timed<'a, S> {
-    stream: &'a mut S,
-    deadline: Instant,
-}
-
-impl<'a, S: AsFd> Timed<'a, S> {
-    fn new(stream: &'a mut S) -> Self {
-        Self { stream, deadline: Instant::now() + TRANSFER_TIME }
+        *request.uri_mut() = escaped;
     }
+    request.extensions_mut().insert(line);
+    Ok(request)
+}
 
-    fn arm(&self, direction: Timeout) -> io::Result<()> {
-        let left = self.deadline.checked_duration_since(Instant::now());
-        let left = left.ok_or(io::ErrorKind::WouldBlock)?;
-        Ok(set_socket_timeout(&self.stream, direction, Some(left))?)
+impl<S: Send + Sync> FromRequestParts<S> for Name {
+    type Rejection = Infallible;
+
+    /// It is empty if the path ends where the name should be.
+    async fn from_request_parts(head: &mut Parts, state: &S) -> Result<Self, Infallible> {
+        let name = Path::from_request_parts(head, state).await;
+        Ok(Self(name.map(|Path(name)| name).unwrap_or_default()))
     }
 }
 
-impl<S: AsFd + Read> Read for Timed<'_, S> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.arm(Timeout::Recv)?;
-        self.stream.read(buffer)
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let body = Bytes::from_request(request, state).await.map_err(|_| incomplete())?;
+        serde_json::from_slice(if body.is_empty() { b"{}" } else { &body })
+            .map(Self)
+            .map_err(|error| Code::Invalid.because(format!("the request's body is wrong: {error}")))
     }
 }
 
-impl<S: AsFd + Write> Write for Timed<'_, S> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.arm(Timeout::Send)?;
-        self.stream.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, "application/json")], to_line(&self.0)).into_response()
     }
 }
 
-fn read_request(stream: &mut impl Read) -> Result<Request> {
-    let mut bytes = Vec::new();
-    let mut buffer = [0; 4096];
-    loop {
-        match stream.read(&mut buffer) {
-            Ok(count @ 1..) => bytes.extend_from_slice(&buffer[..count]),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-            _ => return Err(Code::Invalid.because("the request did not arrive whole and in time")),
-        }
-        if let Some(request) = parse(&bytes).map_err(|why| Code::Invalid.because(why))? {
-            return Ok(request);
-        }
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        (status_of(self.code), [(CONTENT_TYPE, "application/json")], body_of(&self)).into_response()
     }
 }
 
-/// The request that `bytes` start with, once all of it is there.
-fn parse(bytes: &[u8]) -> Result<Option<Request>, String> {
-    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-    let mut head = httparse::Request::new(&mut headers);
-    let parsed = head.parse(&bytes[..bytes.len().min(MAX_HEAD_BYTES)]);
-    let body_start = match parsed.map_err(|error| format!("this is not HTTP: {error}"))? {
-        httparse::Status::Complete(length) => length,
-        httparse::Status::Partial if bytes.len() < MAX_HEAD_BYTES => return Ok(None),
-        httparse::Status::Partial => {
-            return Err(format!("a request's head may be at most {MAX_HEAD_BYTES} bytes"));
-        }
-    };
-    let header = |name| head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-    if header("transfer-encoding").is_some() {
-        return Err("send the body with a Content-Length, not in chunks".into());
+pub fn status_of(code: Code) -> StatusCode {
+    match code {
+        Code::Invalid => StatusCode::BAD_REQUEST,
+        Code::NotFound => StatusCode::NOT_FOUND,
+        Code::Refused => StatusCode::CONFLICT,
+        Code::NoSpace => StatusCode::INSUFFICIENT_STORAGE,
+        Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Code::Unhealthy | Code::Failed => StatusCode::INTERNAL_SERVER_ERROR,
     }
-    let length = header("content-length").map_or(Some(0), |header| {
-        str::from_utf8(header.value).ok()?.parse().ok().filter(|&length| length <= MAX_BODY_BYTES)
-    });
-    let length = length.ok_or(format!("a request's body may be at most {MAX_BODY_BYTES} bytes"))?;
-    Ok(bytes.get(body_start..body_start + length).map(|body| Request {
-        method: head.method.unwrap_or_default().to_owned(),
-        path: head.path.unwrap_or_default().to_owned(),
-        body: body.to_owned(),
-    }))
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+pub fn body_of(error: &Error) -> String {
+    to_line(&serde_json::json!({ "error": error }))
+}
 
-    const WHOLE: &[u8] = b"PUT /v1/volumes/a HTTP/1.1\r\ncontent-LENGTH: 2\r\n\r\n{}";
-
-    #[test]
-    fn a_request_is_taken_only_when_it_is_whole() {
-        for length in 0..WHOLE.len() {
-            assert_eq!(parse(&WHOLE[..length]), Ok(None));
-        }
-        let expected =
-            Request { method: "PUT".into(), path: "/v1/volumes/a".into(), body: b"{}".into() };
-        assert_eq!(parse(WHOLE), Ok(Some(expected)));
-    }
-
-    #[test]
-    fn an_endless_request_is_cut_off() {
-        let mut endless = b"GET / HTTP/1.1\r\nA: ".chain(io::repeat(b'a'));
-        assert!(read_request(&mut endless).unwrap_err().message.contains("at most 8192"));
-        for length in ["65537", "-1", "18446744073709551616"] {
-            let head = format!("PUT / HTTP/1.1\r\nContent-Length: {length}\r\n\r\n");
-            assert!(parse(head.as_bytes()).unwrap_err().contains("at most 65536"));
-        }
-    }
+fn to_line(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("our answers are JSON") + "\n"
 }

@@ -2,8 +2,11 @@
 
 pub mod api;
 mod client;
-pub mod http;
+mod connection;
+mod context;
+mod http;
 mod metrics;
+pub mod server;
 pub mod socket;
 
 pub use client::Client;
