@@ -215,11 +215,20 @@ def test_a_remote_member_that_stalls_is_reset(appliance, targets):
     assert [drive["errors"] for drive in appliance.array()["drives"]] == [0, 0, 0]
     assert appliance.array()["state"] == "healthy"
 
+    def hardware() -> tuple[str, str]:
+        drive = next(it for it in appliance.array()["drives"] if it["name"] == targets[0].name)
+        return drive["model"], drive["serial"]
+
+    known = hardware()
+    assert all(known)
+
     # A node that is silent from the start holds nothing up for long.
     appliance.stop()
     stalled.send_signal(signal.SIGSTOP)
     appliance.start()
     assert appliance.array()["state"] == "degraded"
+    # The drive cannot be asked, and its operator still has to find it.
+    assert drive_states(appliance)[targets[0].name] == "absent" and hardware() == known
     data.check()
 
 
