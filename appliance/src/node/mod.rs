@@ -39,6 +39,7 @@ use current::CurrentConfig;
 use exports::Exports;
 use lock::ChangeLock;
 use plan::Provisioner;
+use protocols::Targets;
 use report::Reporter;
 use volumes::Volumes;
 
@@ -54,6 +55,7 @@ pub struct Node {
     reporter: Reporter,
     volumes: Rc<Volumes>,
     provisioner: Provisioner,
+    targets: Targets,
     listening: RefCell<protocols::Listening>,
     watchers: RefCell<Vec<Task<()>>>,
 }
@@ -67,7 +69,7 @@ impl Node {
         mut options: Options,
     ) -> Result<Rc<Self>> {
         let cache = Cache::start_with(cache::config(&config)).await;
-        protocols::install().await;
+        let targets = Targets::install().await;
         options.memory = memory::left_for_tables(reserved_bytes).map(MemoryBudget::new);
         let cores = config.cores();
         let (config, changes) = (CurrentConfig::new(config), ChangeLock::new());
@@ -79,9 +81,10 @@ impl Node {
             cache.clone(),
             config.clone(),
             changes.clone(),
+            targets,
         ));
         Ok(Rc::new(Self {
-            reporter: Reporter::new(exports.clone(), cache.clone()),
+            reporter: Reporter::new(exports.clone(), cache.clone(), targets),
             provisioner: Provisioner::new(arrays.clone(), exports.clone(), volumes.clone()),
             config,
             changes,
@@ -91,6 +94,7 @@ impl Node {
             arrays,
             exports,
             volumes,
+            targets,
             listening: RefCell::default(),
             watchers: RefCell::default(),
         }))
@@ -106,7 +110,7 @@ impl Node {
             [reactor::spawn(self.clone().watch(array.clone())), reactor::spawn(outages)]
         };
         self.watchers.replace(self.arrays.iter().flat_map(watch).collect());
-        self.listening.replace(ports.open(&config).await?);
+        self.listening.replace(ports.open(self.targets, &config).await?);
         Ok(())
     }
 
@@ -115,7 +119,7 @@ impl Node {
         let _lock = self.changes.lock().await;
         let mut warnings = config.warnings.clone();
         warnings.extend(self.provisioner.provide(&config).await?);
-        protocols::set_access(config.hosts.as_deref()).await;
+        self.targets.set_access(config.hosts.as_deref()).await;
         self.arrays.apply_settings(&config);
         self.config.set(config);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -146,7 +150,7 @@ impl Node {
         std::mem::forget(self.changes.lock().await);
         self.watchers.take();
         self.arrays.cancel_scheduled_scrubs();
-        protocols::stop().await;
+        self.targets.stop().await;
         self.exports.withdraw_all().await;
         self.arrays.stop().await;
     }

@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener};
 use remora_block::VolumeId;
 use remora_iscsi as iscsi;
 use remora_loop as reactor;
-use remora_nvmf::{self as nvmf, Grant};
+use remora_nvmf::{self as nvmf, Grant, Services};
 use remora_pages::PAGE_SIZE;
 
 use crate::config::{Advertised, Config, Host, Protocol};
@@ -36,19 +36,19 @@ impl Ports {
         Ok(Self { nvme: claim(&config.nvme)?, iscsi: claim(&config.iscsi)? })
     }
 
-    pub(super) async fn open(self, config: &Config) -> Result<Listening> {
+    pub(super) async fn open(self, targets: Targets, config: &Config) -> Result<Listening> {
         let mut listening = Listening::default();
         for port in self.nvme {
             let listener = open(port, &mut listening.nvme)?.0;
             let advertise = advertised(&config.nvme)
                 .map(|Advertised { ip, port }| nvmf::Advertise { host: ip.to_string(), port });
-            nvmf::listen(listener, advertise).await.map_err(failed_to("serve NVMe/TCP"))?;
+            targets.nvme.listen(listener, advertise).await.map_err(failed_to("serve NVMe/TCP"))?;
         }
         for port in self.iscsi {
             let (listener, own) = open(port, &mut listening.iscsi)?;
             let portal = advertised(&config.iscsi)
                 .map(|it| SocketAddr::new(it.ip, it.port.unwrap_or(own.port())).to_string());
-            iscsi::listen(listener, portal).map_err(failed_to("serve iSCSI"))?;
+            targets.iscsi.listen(listener, portal).map_err(failed_to("serve iSCSI"))?;
         }
         Ok(listening)
     }
@@ -71,24 +71,53 @@ pub fn pages_per_reactor(config: &Config) -> usize {
         + config.iscsi.as_ref().map_or(0, |_| iscsi::PAGES_PER_REACTOR)
 }
 
-/// Readies both protocols on every reactor, with nobody let in yet.
-pub async fn install() {
-    reactor::call_all(|| async {
-        let blocks = super::cache::blocks();
-        nvmf::install(&blocks);
-        iscsi::install(blocks, iscsi::Access::Hosts(Vec::new()));
-    })
-    .await;
+/// The target of each protocol.
+#[derive(Clone, Copy)]
+pub struct Targets {
+    nvme: nvmf::Target,
+    iscsi: iscsi::Target,
 }
 
-/// Hosts that lose a volume by it are disconnected.
-pub async fn set_access(hosts: Option<&[Host]>) {
-    let nvme_rules =
-        |hosts: &[Host]| nvmf::Access::Hosts(hosts.iter().filter_map(nvme_rule).collect());
-    let iscsi_rules =
-        |hosts: &[Host]| iscsi::Access::Hosts(hosts.iter().filter_map(iscsi_rule).collect());
-    nvmf::set_access(hosts.map_or(nvmf::Access::Anyone, nvme_rules)).await;
-    iscsi::set_access(hosts.map_or(iscsi::Access::Anyone, iscsi_rules)).await;
+impl Targets {
+    /// Readies both on every reactor, with nobody let in yet.
+    pub async fn install() -> Self {
+        let services = Services::default();
+        let (nvme, iscsi) = (nvmf::Target::new(services), iscsi::Target::new(services));
+        reactor::call_all(move || async move {
+            let blocks = super::cache::blocks();
+            nvme.install(&blocks);
+            iscsi.install(blocks, iscsi::Access::Hosts(Vec::new()));
+        })
+        .await;
+        Self { nvme, iscsi }
+    }
+
+    /// Hosts that lose a volume by it are disconnected.
+    pub async fn set_access(self, hosts: Option<&[Host]>) {
+        let nvme_rules =
+            |hosts: &[Host]| nvmf::Access::Hosts(hosts.iter().filter_map(nvme_rule).collect());
+        let iscsi_rules =
+            |hosts: &[Host]| iscsi::Access::Hosts(hosts.iter().filter_map(iscsi_rule).collect());
+        self.nvme.set_access(hosts.map_or(nvmf::Access::Anyone, nvme_rules)).await;
+        self.iscsi.set_access(hosts.map_or(iscsi::Access::Anyone, iscsi_rules)).await;
+    }
+
+    /// The names of the hosts that have each volume attached.
+    pub async fn attached_hosts(self) -> BTreeMap<VolumeId, Vec<String>> {
+        let nvme = self.nvme.attached_hosts().await.into_iter().map(|host| (host.volume, host.nqn));
+        let iscsi =
+            self.iscsi.attached().await.into_iter().map(|host| (host.volume, host.initiator));
+        let mut hosts = BTreeMap::<_, Vec<_>>::new();
+        for (volume, name) in nvme.chain(iscsi).collect::<std::collections::BTreeSet<_>>() {
+            hosts.entry(volume).or_default().push(name);
+        }
+        hosts
+    }
+
+    pub async fn stop(self) {
+        self.nvme.stop().await;
+        self.iscsi.stop().await;
+    }
 }
 
 fn nvme_rule(host: &Host) -> Option<nvmf::HostRule> {
@@ -103,20 +132,4 @@ fn iscsi_rule(host: &Host) -> Option<iscsi::HostRule> {
 
 fn grants(host: &Host) -> Vec<Grant> {
     host.grants().map(|(name, read_only)| Grant { volume: name.value.clone(), read_only }).collect()
-}
-
-/// The names of the hosts that have each volume attached.
-pub async fn attached_hosts() -> BTreeMap<VolumeId, Vec<String>> {
-    let nvme = nvmf::attached_hosts().await.into_iter().map(|host| (host.volume, host.nqn));
-    let iscsi = iscsi::attached().await.into_iter().map(|host| (host.volume, host.initiator));
-    let mut hosts = BTreeMap::<_, Vec<_>>::new();
-    for (volume, name) in nvme.chain(iscsi).collect::<std::collections::BTreeSet<_>>() {
-        hosts.entry(volume).or_default().push(name);
-    }
-    hosts
-}
-
-pub async fn stop() {
-    nvmf::stop().await;
-    iscsi::stop().await;
 }

@@ -9,7 +9,7 @@ use remora_cache::{Cache, Histogram};
 use remora_loop as reactor;
 
 use super::exports::{Exports, Served};
-use super::protocols;
+use super::protocols::Targets;
 use crate::error::Result;
 use crate::requests::VolumeWorkload;
 use crate::status::{Latency, ReactorStatus, Traffic, VolumeStatus};
@@ -32,15 +32,16 @@ pub async fn reactors(cores: &[usize]) -> Vec<ReactorStatus> {
 pub struct Reporter {
     exports: Rc<Exports>,
     cache: Cache,
+    targets: Targets,
 }
 
 impl Reporter {
-    pub(super) fn new(exports: Rc<Exports>, cache: Cache) -> Self {
-        Self { exports, cache }
+    pub(super) fn new(exports: Rc<Exports>, cache: Cache, targets: Targets) -> Self {
+        Self { exports, cache, targets }
     }
 
     pub async fn volumes(&self) -> Vec<VolumeStatus> {
-        let mut hosts = protocols::attached_hosts().await;
+        let mut hosts = self.targets.attached_hosts().await;
         let describe = |served: Served| {
             let hosts = hosts.remove(&served.volume.id).unwrap_or_default();
             self.describe(served, hosts)
@@ -55,7 +56,7 @@ impl Reporter {
 
     pub async fn volume(&self, name: &str) -> Result<VolumeStatus> {
         let served = self.exports.get(name)?;
-        let hosts = protocols::attached_hosts().await.remove(&served.volume.id);
+        let hosts = self.targets.attached_hosts().await.remove(&served.volume.id);
         Ok(self.describe(served, hosts.unwrap_or_default()).await)
     }
 

@@ -10,7 +10,7 @@ use super::arrays::Arrays;
 use super::current::CurrentConfig;
 use super::exports::{Exports, Served};
 use super::lock::ChangeLock;
-use super::protocols;
+use super::protocols::Targets;
 use super::report::Reporter;
 use crate::config::{self, DEFAULT_BLOCK_SIZE, MAX_VOLUMES};
 use crate::error::{Code, Error, Result};
@@ -29,6 +29,7 @@ pub struct Volumes {
     cache: Cache,
     config: CurrentConfig,
     changes: ChangeLock,
+    targets: Targets,
 }
 
 impl Volumes {
@@ -38,9 +39,10 @@ impl Volumes {
         cache: Cache,
         config: CurrentConfig,
         changes: ChangeLock,
+        targets: Targets,
     ) -> Self {
-        let reporter = Reporter::new(exports.clone(), cache.clone());
-        Self { arrays, exports, reporter, cache, config, changes }
+        let reporter = Reporter::new(exports.clone(), cache.clone(), targets);
+        Self { arrays, exports, reporter, cache, config, changes, targets }
     }
 
     pub async fn create(&self, name: &str, wanted: NewVolume) -> Result<VolumeStatus> {
@@ -98,7 +100,7 @@ impl Volumes {
             let why = format!("{name} is named in the configuration: remove it there, and reload");
             return Err(config.blame(mention, Code::Refused.because(why)));
         }
-        if let Some(hosts) = protocols::attached_hosts().await.get(&volume.id) {
+        if let Some(hosts) = self.targets.attached_hosts().await.get(&volume.id) {
             let why = format!("{name} is attached by {}: detach it first", hosts.join(", "));
             return Err(Code::Refused.because(why));
         }

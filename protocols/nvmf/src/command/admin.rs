@@ -174,6 +174,7 @@ mod tests {
                 (run(&queue, get).await.result, rig.target.attached_hosts().await.len()),
                 (5, 1)
             );
+            assert_eq!(crate::attached_hosts().await.len(), 1, "the released function sees it too");
 
             queue.set_property(CONFIGURATION, 0).await.unwrap();
             assert_eq!(rig.target.attached_hosts().await, []);
