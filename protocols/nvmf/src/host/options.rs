@@ -20,7 +20,7 @@ pub struct Options {
     pub framing: Framing,
     /// Whether to let a read end without a completion entry. By default, it does.
     pub no_flow_control: bool,
-    /// How soon the target may expect each [`Controller::keep_alive`]. By default zero: never.
+    /// How soon the target may expect each Keep Alive. By default zero: never.
     pub keep_alive_ms: u32,
     /// How long to wait for the target.
     pub timeout: Duration,
