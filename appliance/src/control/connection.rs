@@ -2,10 +2,9 @@
 //!
 //! `axum::serve` has no such limits, so this drives hyper itself.
 
+use std::error::Error as _;
 use std::io;
-use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::Router;
@@ -14,11 +13,12 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::http::{self, Deadline};
+use super::http::{self, Deadline, MAX_BODY_BYTES};
+use super::screened::Screened;
 use crate::error::{Code, Error};
 
 const MAX_HEAD_BYTES: usize = 8 << 10;
@@ -50,15 +50,23 @@ pub async fn serve(mut stream: impl Stream, routes: Router) {
         sleep(TRANSFER_TIME).await;
         Ok(())
     };
-    let muted = TokioIo::new(MutedUntilRequest { stream: &mut stream, has_request: &has_request });
-    let outcome = protocol().serve_connection(muted, service).or(too_slow).await;
+    let screened = TokioIo::new(Screened::new(&mut stream, &has_request));
+    let outcome = protocol().serve_connection(screened, service).or(too_slow).await;
     if !has_request.load(Ordering::Relaxed) {
-        refuse(stream, why_no_request(outcome)).await;
+        refuse(&mut stream, why_no_request(outcome)).await;
+        let _ = timeout_at(deadline.0, linger(stream)).await;
     }
 }
 
+/// Lets a client finish sending a request that was refused at its head. Many read no answer once a
+/// write has failed.
+async fn linger(mut stream: impl Stream) -> io::Result<u64> {
+    stream.shutdown().await?;
+    copy(&mut stream.take((MAX_HEAD_BYTES + MAX_BODY_BYTES) as u64), &mut sink()).await
+}
+
 /// Answers a connection from which no request was taken, which hyper cannot do.
-pub async fn refuse(mut stream: impl Stream, error: Error) {
+pub async fn refuse(stream: &mut impl Stream, error: Error) {
     let (status, body) = (http::status_of(error.code), http::body_of(&error));
     let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\
@@ -84,7 +92,14 @@ fn protocol() -> http1::Builder {
 }
 
 fn why_no_request(outcome: hyper::Result<()>) -> Error {
+    let is_screened_out = |error: &hyper::Error| {
+        let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>());
+        cause.is_some_and(|cause| cause.kind() == io::ErrorKind::InvalidData)
+    };
     match outcome {
+        Err(error) if is_screened_out(&error) => {
+            Code::Invalid.because("this is not HTTP: its first line has a `#`")
+        }
         Err(error) if error.is_parse_too_large() => Code::Invalid.because(format!(
             "a request's head may be at most {MAX_HEAD_BYTES} bytes, in {MAX_HEADERS} headers"
         )),
@@ -95,57 +110,10 @@ fn why_no_request(outcome: hyper::Result<()>) -> Error {
     }
 }
 
-/// Hyper answers a head that it cannot read with a bare status, and the API promises an error in
-/// JSON. So what hyper writes before it has taken a request is dropped, and [`refuse`] answers.
-struct MutedUntilRequest<'a, S> {
-    stream: &'a mut S,
-    has_request: &'a AtomicBool,
-}
-
-impl<S> MutedUntilRequest<'_, S> {
-    fn is_muted(&self) -> bool {
-        !self.has_request.load(Ordering::Relaxed)
-    }
-}
-
-impl<S: Stream> AsyncRead for MutedUntilRequest<'_, S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
-    }
-}
-
-impl<S: Stream> AsyncWrite for MutedUntilRequest<'_, S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        match self.is_muted() {
-            true => Poll::Ready(Ok(bytes.len())),
-            false => Pin::new(&mut self.stream).poll_write(context, bytes),
-        }
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.is_muted() {
-            true => Poll::Ready(Ok(())),
-            false => Pin::new(&mut self.stream).poll_shutdown(context),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use axum::routing::{get, put};
-    use tokio::io::{AsyncReadExt, duplex};
+    use tokio::io::duplex;
 
     use super::*;
     use crate::control::http::Name;
@@ -220,6 +188,24 @@ mod tests {
         ] {
             assert_invalid(&ask(&[&request]).await, advice);
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_may_finish_sending_what_is_refused_at_its_head() {
+        let (mut client, server) = duplex(1024);
+        tokio::spawn(serve(server, http::checked(Router::new())));
+        client.write_all(b"PUT /<b> HTTP/1.1\r\nContent-Length: 2\r\n\r\n").await.unwrap();
+        let mut answer = String::new();
+        client.read_to_string(&mut answer).await.unwrap();
+        assert_invalid(&answer, "not HTTP");
+        client.write_all(b"{}").await.unwrap();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_name_is_never_cut_short() {
+        assert_invalid(&ask(&["PUT /v1/echo/a", "#b HTTP/1.1\r\n\r\n"]).await, "`#`");
+        let elsewhere = ["PUT /v1/echo/a HTTP/1.1\r\nA: #\r\nContent-Length: 1\r\n\r\n", "#"];
+        assert!(ask(&elsewhere).await.ends_with("\r\n\r\na #"));
     }
 
     #[tokio::test(start_paused = true)]

@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::error::{Code, Error, Result};
 
-const MAX_BODY_BYTES: usize = 64 << 10;
+pub const MAX_BODY_BYTES: usize = 64 << 10;
 
 /// When the whole of a request must have arrived. The connection adds it to each.
 #[derive(Clone, Copy)]

@@ -6,6 +6,7 @@ mod connection;
 mod context;
 mod http;
 mod metrics;
+mod screened;
 pub mod server;
 pub mod socket;
 

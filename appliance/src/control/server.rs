@@ -46,14 +46,14 @@ where
 async fn accept_for_ever<S: Stream>(accept: impl AsyncFn() -> io::Result<S>, routes: Router) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
-        let Ok(stream) = accept().await else {
+        let Ok(mut stream) = accept().await else {
             // Out of descriptors, most likely. The connection waits in the backlog.
             tokio::time::sleep(ACCEPT_PAUSE).await;
             continue;
         };
         let Ok(place) = places.clone().try_acquire_owned() else {
             let why = format!("more than {MAX_CONNECTIONS} control connections are open");
-            connection::refuse(stream, Code::Unavailable.because(why)).await;
+            connection::refuse(&mut stream, Code::Unavailable.because(why)).await;
             continue;
         };
         let routes = routes.clone();
