@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-#[path = "../src/parity.rs"]
+#[path = "../src/parity/mod.rs"]
 mod parity;
 
 use std::error::Error;

@@ -3,10 +3,10 @@
 //! NEON needs no variant: every 64-bit ARM processor has it, so the portable code uses it.
 
 use multiversion::multiversion;
-use remora_pages::{PAGE_SIZE, Page, PageMut};
+use remora_pages::{Page, PageMut};
 use smallvec::SmallVec;
 
-type Bytes = [u8; PAGE_SIZE];
+use super::Bytes;
 
 /// How much of each source is held in registers at a time.
 const BLOCK: usize = 256;
@@ -41,6 +41,8 @@ pub fn xor<'a>(pages: impl IntoIterator<Item = &'a Page>) -> Page {
 
 #[cfg(test)]
 mod tests {
+    use remora_pages::PAGE_SIZE;
+
     use super::*;
 
     #[test]
