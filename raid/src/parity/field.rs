@@ -85,3 +85,9 @@ impl Mul for Gf {
         self.times(other)
     }
 }
+
+impl From<Gf> for u8 {
+    fn from(number: Gf) -> Self {
+        number.0
+    }
+}
