@@ -191,6 +191,7 @@ fn compare<T>(
     assert!(rows.iter().all(|row| same(&ours(row), &theirs(row))), "{title}: the results differ");
 
     let time = |kernel: &dyn Fn(&[Page]) -> T, calls: usize| {
+        clear_upper_halves();
         let began = Instant::now();
         rows.iter().cycle().take(calls).for_each(|row| drop(black_box(kernel(black_box(row)))));
         began.elapsed().as_secs_f64() * 1e9 / calls as f64
@@ -210,4 +211,14 @@ fn compare<T>(
         "{title}: {ours:.0} ns, and ISA-L's {theirs:.0} ns: \
          {ratio:.2} of its speed (quartiles {low:.2} and {high:.2})"
     );
+}
+
+/// Some of ISA-L's functions leave the upper halves of the vector registers in use. That can halve
+/// the speed of later SSE code, which would not happen on a processor that has only SSE.
+fn clear_upper_halves() {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx") {
+        // SAFETY: the processor has said that it has this instruction.
+        unsafe { std::arch::x86_64::_mm256_zeroupper() };
+    }
 }

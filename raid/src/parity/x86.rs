@@ -1,7 +1,7 @@
 //! The field's arithmetic in each set of x86 vector instructions.
 //!
 //! GFNI multiplies in one instruction. The others look up each half of a byte with a shuffle.
-//! Each loop's block is the number of vectors that measured fastest.
+//! Each loop's block is as many vectors as fit in the registers, or fewer where more gain nothing.
 
 use std::arch::x86_64::*;
 

@@ -3,17 +3,17 @@
 //! NEON needs no variant: every 64-bit ARM processor has it, so the portable code uses it.
 
 use multiversion::multiversion;
+use multiversion::target::target_cfg_f;
 use remora_pages::{Page, PageMut};
 use smallvec::SmallVec;
 
 use super::Bytes;
 
-/// How much of each source is held in registers at a time.
-const BLOCK: usize = 256;
-
 /// Sets `result` to the XOR of `sources`.
 #[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
 fn xor_into(result: &mut Bytes, sources: &[&Bytes]) {
+    /// How much of each source is held in registers at a time: the size that measured fastest.
+    const BLOCK: usize = if target_cfg_f!(target_feature = "avx512f") { 128 } else { 256 };
     for (block, result) in result.as_chunks_mut::<BLOCK>().0.iter_mut().enumerate() {
         let mut sum = [0; BLOCK];
         for source in sources {
