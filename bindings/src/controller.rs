@@ -32,8 +32,8 @@ pub struct Host {
 /// An NVMe controller, on any transport that SPDK was built with.
 pub struct Controller {
     attachment: Arc<Attachment>,
-    /// For [`Controller::poll_log_page`]: which page, how many bytes, and the command.
-    log_read: Option<((u8, u16), Query)>,
+    /// The commands that are being polled for.
+    polled: Vec<(Command, Query)>,
 }
 
 impl Controller {
@@ -48,7 +48,7 @@ impl Controller {
         let options = options(host)?;
         let route = Route::claim(address, &host.nqn)?;
         let attachment = Arc::new(Attachment::new(&address, &options, route)?);
-        Ok(Self { attachment, log_read: None })
+        Ok(Self { attachment, polled: Vec::new() })
     }
 
     /// The most pages that one [`Request`] may carry.
@@ -81,16 +81,12 @@ impl Controller {
 
     /// As [`Controller::log_page`], without waiting: call it again until the answer has come.
     pub fn poll_log_page(&mut self, log: u8, bytes: u16) -> Poll<Result<Vec<u8>, Error>> {
-        let command = Command::get_log(log, ALL_NAMESPACES, 0, bytes.into());
-        let query = match self.log_read.take() {
-            Some((asked, query)) if asked == (log, bytes) => query,
-            _ => Query::start(&self.attachment, command, bytes.into())?,
-        };
-        if self.tend().is_err() || query.has_ended() {
-            return Poll::Ready(self.finish(query));
-        }
-        self.log_read = Some(((log, bytes), query));
-        Poll::Pending
+        self.poll_query(Command::get_log(log, ALL_NAMESPACES, 0, bytes.into()), bytes.into())
+    }
+
+    /// As [`Controller::identify`], without waiting: call it again until the answer has come.
+    pub fn poll_identify(&mut self, select: u8, namespace: u32) -> Poll<Result<Vec<u8>, Error>> {
+        self.poll_query(Command::identify(select, namespace), 4096)
     }
 
     /// Asks about a namespace. One that is not active has size zero.
@@ -141,7 +137,7 @@ impl Controller {
             pairs.iter().all(is_ours) && Arc::strong_count(&self.attachment) == pairs.len() + 1
         );
         let raw = self.attachment.raw();
-        self.log_read = None;
+        self.polled.clear();
         // SAFETY: no other thread can be using the controller, since we hold all its pairs.
         unsafe {
             if sys::spdk_nvme_ctrlr_disconnect(raw) == 0 {
@@ -203,6 +199,18 @@ impl Controller {
         let query = Query::start(&self.attachment, command, bytes)?;
         wait::until(ADMIN_TIMEOUT, || self.tend().is_err() || query.has_ended());
         self.finish(query)
+    }
+
+    fn poll_query(&mut self, command: Command, bytes: u32) -> Poll<Result<Vec<u8>, Error>> {
+        let query = match self.polled.iter().position(|(asked, _)| *asked == command) {
+            Some(index) => self.polled.swap_remove(index).1,
+            None => Query::start(&self.attachment, command, bytes)?,
+        };
+        if self.tend().is_err() || query.has_ended() {
+            return Poll::Ready(self.finish(query));
+        }
+        self.polled.push((command, query));
+        Poll::Pending
     }
 
     fn finish(&mut self, query: Query) -> Result<Vec<u8>, Error> {

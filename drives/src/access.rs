@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use remora_loop::LocalFuture;
+
 use crate::drive::{Drive, DriveInfo};
 use crate::error::OpenError;
 use crate::health::Health;
@@ -44,5 +46,9 @@ impl Drive for ReadOnly {
 
     fn health(&self) -> Option<Health> {
         self.0.health()
+    }
+
+    fn refresh_pages(&self) -> LocalFuture<u64> {
+        self.0.refresh_pages()
     }
 }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use remora_loop::LocalFuture;
+
 use crate::error::OpenError;
 use crate::health::Health;
 use crate::queue::Queue;
@@ -18,6 +20,15 @@ pub trait Drive: Send + Sync {
     fn health(&self) -> Option<Health> {
         None
     }
+
+    /// Asks the device for its size now, in whole pages. Call it on any reactor. It does not
+    /// block, and takes at most ten seconds.
+    ///
+    /// If the drive has grown, all its queues accept the new pages by the time this resolves. The
+    /// size never shrinks, and after any error it is the last that was known.
+    fn refresh_pages(&self) -> LocalFuture<u64> {
+        Box::pin(std::future::ready(self.info().pages))
+    }
 }
 
 impl fmt::Debug for dyn Drive {
@@ -31,7 +42,7 @@ impl fmt::Debug for dyn Drive {
 pub struct DriveInfo {
     /// The name by which it was opened.
     pub name: String,
-    /// Its size, in whole pages.
+    /// Its size when it was opened, in whole pages. See [`Drive::refresh_pages`].
     pub pages: u64,
     /// The bytes that a power cut cannot tear: at least 512, and at most a page.
     pub sector_size: u32,

@@ -19,6 +19,7 @@
 //! ```
 
 mod access;
+mod capacity;
 mod claim;
 mod drive;
 mod error;

@@ -12,6 +12,7 @@ use remora_loop as reactor;
 use remora_loop::sync::Event;
 use remora_pages::{PAGE_BYTES, PAGE_SIZE, Page, PageMut, Pages};
 
+use crate::capacity::Capacity;
 use crate::claim::{Claim, Holder};
 use crate::drive::{Drive, DriveInfo};
 use crate::error::{OpenError, Problem};
@@ -66,7 +67,7 @@ impl Drive for MemoryDrive {
     fn open_queue(&self) -> Result<Queue, OpenError> {
         let channel =
             MemoryChannel { medium: Rc::new(self.medium.clone()), reader: Reader::here() };
-        Ok(Queue::new(Rc::new(channel), self.info.pages, self.claim.clone()))
+        Ok(Queue::new(Rc::new(channel), Capacity::new(self.info.pages), self.claim.clone()))
     }
 }
 

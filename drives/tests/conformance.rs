@@ -8,12 +8,12 @@ mod common;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use common::{Refusal, on_reactors, sparse_file};
+use common::{LoopDevice, Refusal, on_reactors, resize, sparse_file};
 use futures_util::future::join_all;
 use remora_drives::Durability::{Durable, Volatile};
 use remora_drives::sim::SimDrives;
 use remora_drives::{Drive, DriveError, Opener, Queue, SystemOpener};
-use remora_loop::{self as reactor, ReactorId, Simulation};
+use remora_loop::{self as reactor, PerReactor, ReactorId, Simulation};
 use remora_pages::{Page, PageMut};
 
 const PAGES: u64 = 4096;
@@ -99,6 +99,7 @@ async fn conform(opener: Rc<dyn Opener>, name: String) -> String {
     let drive = opener.open(&name).await.unwrap();
     let info = drive.info().clone();
     assert!(info.name == name && info.pages >= PAGES && [512, 4096].contains(&info.sector_size));
+    assert_eq!(drive.refresh_pages().await, info.pages);
     let queue = drive.open_queue().unwrap();
     every_size_comes_back(&queue, info.pages).await;
     edges_are_kept(&queue, info.pages).await;
@@ -113,6 +114,29 @@ async fn conform(opener: Rc<dyn Opener>, name: String) -> String {
     expect(&drive.open_queue().unwrap(), 100, 200, 50).await;
     eprintln!("{info:?} {:?}", drive.health());
     info.access
+}
+
+/// `grow` gives the drive that many pages, behind the back of its holder.
+async fn take_in_growth(opener: impl Opener, name: String, grow: impl Fn(u64)) {
+    let drive = opener.open(&name).await.unwrap();
+    let (queue, shared, theirs) =
+        (drive.open_queue().unwrap(), drive.clone(), PerReactor::default());
+    let open = async move || theirs.set(Rc::new(shared.open_queue().unwrap()));
+    reactor::call(ReactorId(1), open).await;
+
+    for end in [PAGES + 2, 3 * PAGES] {
+        grow(end);
+        assert_eq!(queue.read(end - 1, 1).await.unwrap_err(), DriveError::Medium);
+        assert_eq!(drive.refresh_pages().await, end);
+        queue.write(end - 3, &pattern(end - 3, 2, 60), Durable).await.unwrap();
+        let write = async move || {
+            theirs.get().unwrap().write(end - 1, &pattern(end - 1, 1, 60), Durable).await
+        };
+        reactor::call(ReactorId(1), write).await.unwrap();
+        expect(&drive.open_queue().unwrap(), end - 3, 3, 60).await;
+        edges_are_kept(&queue, end).await;
+    }
+    assert_eq!(drive.info().pages, PAGES);
 }
 
 fn conform_on_system(name: &str, refusals: &[Refusal]) -> String {
@@ -152,4 +176,37 @@ fn file_where_io_uring_is_forbidden() {
 #[test]
 fn file_where_direct_io_is_refused() {
     assert!(conform_on_system("d.img", &[Refusal::DirectIo]).ends_with("buffered"));
+}
+
+#[test]
+fn a_simulated_drive_grows() {
+    let drives = SimDrives::new(1);
+    let drive = drives.add("d", PAGES, 512);
+    let grow = move |pages| drive.grow_to(pages);
+    Simulation::new(2, 1).block_on(take_in_growth(drives, "d".to_owned(), grow));
+}
+
+#[test]
+fn a_file_grows() {
+    for refusals in [&[][..], &[Refusal::IoUring]] {
+        let folder = common::folder();
+        let (opener, path) = (SystemOpener::new(folder.path()), folder.path().join("d.img"));
+        sparse_file(&path, PAGES);
+        let grow = move |pages| resize(&path, pages);
+        on_reactors(refusals, move || take_in_growth(opener, "d.img".to_owned(), grow));
+    }
+}
+
+#[test]
+fn a_block_device_grows() {
+    let folder = common::folder();
+    let (opener, path) = (SystemOpener::new(folder.path()), folder.path().join("d.img"));
+    sparse_file(&path, PAGES);
+    let Some(device) = LoopDevice::over(&path) else { return };
+    let name = device.name.clone();
+    let grow = move |pages| {
+        resize(&path, pages);
+        device.follow_size();
+    };
+    on_reactors(&[], move || take_in_growth(opener, name, grow));
 }

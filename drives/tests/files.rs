@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use common::{Refusal, on_reactors, sparse_file};
+use common::{Refusal, on_reactors, resize, sparse_file};
 use remora_drives::Durability::Durable;
 use remora_drives::{DriveError, Opener, SystemOpener, foreign_content};
 use remora_loop::sleep;
@@ -127,6 +127,18 @@ fn a_read_across_a_new_end_is_never_half_filled() {
         let queue = opener.open("d.img").await.unwrap().open_queue().unwrap();
         File::options().write(true).open(path).unwrap().set_len(3 * 4096).unwrap();
         assert_eq!(queue.read(0, 8).await.unwrap_err(), DriveError::Gone);
+    });
+}
+
+#[test]
+fn a_file_that_loses_what_it_had_gained_is_gone_and_no_smaller() {
+    run(&[], async |opener, path| {
+        let drive = opener.open("d.img").await.unwrap();
+        resize(&path, 2 * PAGES);
+        assert_eq!(drive.refresh_pages().await, 2 * PAGES);
+        resize(&path, PAGES);
+        assert_eq!(drive.refresh_pages().await, 2 * PAGES);
+        assert_eq!(drive.open_queue().unwrap().flush().await, Err(DriveError::Gone));
     });
 }
 

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use remora_loop::LocalFuture;
 use remora_pages::{PAGE_BYTES, PageMut};
 use rustix::fs::{AtFlags, CWD, FlockOperation, Mode, OFlags, StatxAttributes, StatxFlags};
 use rustix::io::Errno;
@@ -16,6 +17,7 @@ use rustix::io::Errno;
 use super::ioctl;
 use super::presence::{Presence, size};
 use crate::access::Access;
+use crate::capacity::{Capacity, Inquiry};
 use crate::claim::{Claim, Identity, Inode};
 use crate::error::Problem;
 use crate::health::{HEALTH_INTERVAL, Health, LatestHealth};
@@ -27,7 +29,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// Dropping it lets go of the drive, so each command in flight holds it too.
 pub(super) struct Backing {
     pub file: Arc<File>,
-    pub pages: u64,
+    pub capacity: Capacity,
     pub sector_size: u32,
     pub is_direct: bool,
     /// The kernel's name for it, if it is a block device.
@@ -36,7 +38,7 @@ pub(super) struct Backing {
     health: LatestHealth,
     _hold: Option<Arc<Claim>>,
     /// Dropped after `file`, which the watcher is then the last to have.
-    _watcher: Sender<()>,
+    watcher: Sender<Inquiry>,
 }
 
 impl Backing {
@@ -61,14 +63,14 @@ impl Backing {
                 other => other,
             },
         )?;
-        let (watcher, dropped) = crossbeam_channel::bounded(0);
+        let (watcher, inquiries) = crossbeam_channel::unbounded();
         let backing = Arc::new(Self::examine(file, block_name, access, hold, watcher)?);
         backing.read_health();
         let watcher = Watcher {
             name: name.to_owned(),
             backing: Arc::downgrade(&backing),
-            presence: Presence::new(backing.file.clone(), &metadata, backing.pages * PAGE_BYTES),
-            dropped,
+            presence: Presence::new(backing.file.clone(), &metadata),
+            inquiries,
         };
         let thread = std::thread::Builder::new().name("drive-watch".to_owned());
         thread.spawn(|| watcher.run()).map_err(Problem::failed_to("start a thread"))?;
@@ -80,7 +82,7 @@ impl Backing {
         block_name: Option<String>,
         access: Access,
         hold: Option<Arc<Claim>>,
-        watcher: Sender<()>,
+        watcher: Sender<Inquiry>,
     ) -> Result<Self, Problem> {
         let bytes = size(&file)
             .map_err(|error| Problem::Broken(format!("failed to find its size: {error}")))?;
@@ -110,13 +112,13 @@ impl Backing {
         Ok(Self {
             is_direct: go_direct(&file),
             file: Arc::new(file),
-            pages: bytes / PAGE_BYTES,
+            capacity: Capacity::new(bytes / PAGE_BYTES),
             sector_size,
             block_name,
             is_gone: AtomicBool::new(false),
             health: LatestHealth::default(),
             _hold: hold,
-            _watcher: watcher,
+            watcher,
         })
     }
 
@@ -135,7 +137,9 @@ impl Backing {
     /// As [`Backing::is_gone`], after a look that cannot block. Linux sets the size of a device
     /// that has left to zero, and then says of writes that there is no space.
     pub fn is_found_gone(&self) -> bool {
-        let has_shrunk = |bytes| bytes < self.pages * PAGE_BYTES;
+        // This is read first, or a device that grows meanwhile would seem to have shrunk.
+        let known_bytes = self.known_bytes();
+        let has_shrunk = |bytes| bytes < known_bytes;
         if self.is_block_device() && ioctl::size_bytes(&self.file).is_ok_and(has_shrunk) {
             self.mark_gone();
         }
@@ -144,6 +148,20 @@ impl Backing {
 
     pub fn mark_gone(&self) {
         self.is_gone.store(true, Ordering::Relaxed);
+    }
+
+    pub fn refresh_pages(&self) -> LocalFuture<u64> {
+        self.capacity.refresh(|inquiry| drop(self.watcher.send(inquiry)))
+    }
+
+    fn known_bytes(&self) -> u64 {
+        self.capacity.pages() * PAGE_BYTES
+    }
+
+    fn read_size(&self) {
+        if let Ok(bytes) = size(&self.file) {
+            self.capacity.grow_to(bytes / PAGE_BYTES);
+        }
     }
 
     pub fn health(&self) -> Option<Health> {
@@ -164,18 +182,25 @@ struct Watcher {
     name: String,
     backing: Weak<Backing>,
     presence: Presence,
-    dropped: Receiver<()>,
+    /// It ends when the backing is dropped.
+    inquiries: Receiver<Inquiry>,
 }
 
 impl Watcher {
     fn run(self) {
         let mut health_age = Duration::ZERO;
-        while self.dropped.recv_timeout(CHECK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+        loop {
+            let inquiry = match self.inquiries.recv_timeout(CHECK_INTERVAL) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                received => received.ok(),
+            };
             let Some(backing) = self.backing.upgrade().filter(|it| !it.is_gone()) else { continue };
             health_age += CHECK_INTERVAL;
-            if self.presence.has_left() {
+            if self.presence.has_left(backing.known_bytes()) {
                 tracing::warn!(drive = self.name, "the drive was deleted, removed or cut short");
                 backing.mark_gone();
+            } else if inquiry.is_some() {
+                backing.read_size();
             } else if health_age >= HEALTH_INTERVAL {
                 health_age = Duration::ZERO;
                 backing.read_health();

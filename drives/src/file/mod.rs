@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use backing::Backing;
 use job::Job;
+use remora_loop::LocalFuture;
 use ring::Ring;
 use workers::{Workers, WorkersLink};
 
@@ -38,7 +39,7 @@ pub(crate) fn open(name: &str, path: &Path, access: Access) -> Result<Arc<dyn Dr
     let engine = if has_ring { "io_uring" } else { "threads" };
     let info = DriveInfo {
         name: name.to_owned(),
-        pages: backing.pages,
+        pages: backing.capacity.pages(),
         sector_size: backing.sector_size,
         access: if backing.is_direct { engine.to_owned() } else { format!("{engine}, buffered") },
         model: backing.hardware("model"),
@@ -69,11 +70,15 @@ impl Drive for FileDrive {
             ring_writes: self.ring_writes,
             workers: self.workers.link(),
         };
-        Ok(Queue::new(Rc::new(channel), self.info.pages, self.claim.clone()))
+        Ok(Queue::new(Rc::new(channel), self.backing.capacity.clone(), self.claim.clone()))
     }
 
     fn health(&self) -> Option<Health> {
         self.backing.health()
+    }
+
+    fn refresh_pages(&self) -> LocalFuture<u64> {
+        self.backing.refresh_pages()
     }
 }
 

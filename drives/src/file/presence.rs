@@ -13,21 +13,20 @@ use rustix::fs::{major, minor};
 
 pub(super) struct Presence {
     file: Arc<File>,
-    bytes: u64,
     disk: Option<Disk>,
 }
 
 impl Presence {
-    pub fn new(file: Arc<File>, metadata: &Metadata, bytes: u64) -> Self {
+    pub fn new(file: Arc<File>, metadata: &Metadata) -> Self {
         let is_device = metadata.file_type().is_block_device();
-        Self { file, bytes, disk: is_device.then(|| Disk::under(metadata.rdev())).flatten() }
+        Self { file, disk: is_device.then(|| Disk::under(metadata.rdev())).flatten() }
     }
 
-    /// It may block.
-    pub fn has_left(&self) -> bool {
+    /// A drive that no longer has `known_bytes` has left too. It may block.
+    pub fn has_left(&self, known_bytes: u64) -> bool {
         self.disk.as_ref().is_some_and(Disk::has_left)
             || self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
-            || size(&self.file).is_ok_and(|bytes| bytes < self.bytes)
+            || size(&self.file).is_ok_and(|bytes| bytes < known_bytes)
     }
 }
 

@@ -68,6 +68,9 @@ pub(crate) trait Controller: Send + 'static {
     /// Asks for the SMART log, unless a request is outstanding, and never waits for the answer.
     fn poll_smart_log(&mut self) -> Poll<Option<Smart>>;
 
+    /// Asks for the namespace's size in the same way. After an error, gives the last one known.
+    fn poll_pages(&mut self) -> Poll<u64>;
+
     /// Called several times a second.
     fn tend(&mut self) -> Result<(), Trouble>;
 

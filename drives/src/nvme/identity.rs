@@ -75,14 +75,28 @@ impl Identity {
         })
     }
 
+    /// Takes in the room that the namespace has gained, unless it was formatted anew.
+    pub fn grow(&mut self, namespace: &Namespace) {
+        let format = namespace.format();
+        if format.block_shift == self.block_shift && format.metadata_bytes == 0 {
+            self.blocks = self.blocks.max(namespace.size.get());
+        }
+    }
+
+    /// Only growth is no change.
     pub fn check_unchanged(&self, after_reset: &Self) -> Result<(), Problem> {
-        (self == after_reset)
+        let grown = Self { blocks: self.blocks.max(after_reset.blocks), ..self.clone() };
+        (grown == *after_reset)
             .then_some(())
             .ok_or_else(|| Problem::Broken("a reset changed it".into()))
     }
 
     pub fn size_bytes(&self) -> u64 {
         self.blocks.saturating_mul(1 << self.block_shift)
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.size_bytes() / PAGE_BYTES
     }
 
     pub(super) fn format(&self) -> Format {

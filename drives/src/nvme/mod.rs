@@ -4,6 +4,7 @@
 //! resetting the controller, is left to the drive's [`supervisor`] thread.
 
 mod controller;
+mod growth;
 mod identity;
 mod lane;
 pub(crate) mod limits;
@@ -18,8 +19,10 @@ mod tests;
 use std::sync::Arc;
 
 pub(crate) use controller::{Controller, Lost, PAIR_DEPTH, Pair, Trouble};
+use growth::SizeReader;
 pub(crate) use identity::{Identity, first_namespace};
 use lane::{Channels, NvmeChannel};
+use remora_loop::LocalFuture;
 use remora_nvme_spec::log::Smart;
 #[cfg(feature = "spdk")]
 pub(crate) use request::Part;
@@ -32,6 +35,7 @@ use smart::SmartReader;
 use supervisor::Supervisor;
 
 use crate::access::Access;
+use crate::capacity::Capacity;
 use crate::claim::Claim;
 use crate::drive::{Drive, DriveInfo};
 use crate::error::{OpenError, Problem};
@@ -56,7 +60,7 @@ pub(crate) fn start<C: Controller>(
     }
     let info = DriveInfo {
         name: name.to_owned(),
-        pages: identity.size_bytes() / remora_pages::PAGE_BYTES,
+        pages: identity.pages(),
         sector_size: 1 << identity.block_shift,
         access: driver.to_owned(),
         model: Some(identity.model.clone()),
@@ -64,9 +68,20 @@ pub(crate) fn start<C: Controller>(
     };
     let (max_queues, health) = (controller.max_pairs(), smart.latest());
     let running = Running::new(name, identity.shutdown_timeout);
-    let shared = Arc::new(Supervisor::start(name, controller, smart, running)?);
+    let capacity = Capacity::new(info.pages);
+    let size = SizeReader::new(capacity.clone());
+    let shared = Arc::new(Supervisor::start(name, controller, smart, size, running)?);
     let channels = Channels::default();
-    Ok(Arc::new(NvmeDrive { info, identity, max_queues, shared, channels, health, claim }))
+    Ok(Arc::new(NvmeDrive {
+        info,
+        identity,
+        capacity,
+        max_queues,
+        shared,
+        channels,
+        health,
+        claim,
+    }))
 }
 
 fn check_writable(identity: &Identity, log: Option<&Smart>) -> Result<(), Problem> {
@@ -83,6 +98,7 @@ fn check_writable(identity: &Identity, log: Option<&Smart>) -> Result<(), Proble
 struct NvmeDrive<P: 'static> {
     info: DriveInfo,
     identity: Identity,
+    capacity: Capacity,
     max_queues: usize,
     shared: Arc<Shared<P>>,
     channels: Channels<P>,
@@ -102,10 +118,14 @@ impl<P: Pair> Drive for NvmeDrive<P> {
         }
         let channel =
             NvmeChannel::of_this_reactor(self.channels, &self.shared, self.identity.format());
-        Ok(Queue::new(channel, self.info.pages, self.claim.clone()))
+        Ok(Queue::new(channel, self.capacity.clone(), self.claim.clone()))
     }
 
     fn health(&self) -> Option<Health> {
         self.health.get()
+    }
+
+    fn refresh_pages(&self) -> LocalFuture<u64> {
+        self.capacity.refresh(|inquiry| self.shared.ask_size(inquiry))
     }
 }

@@ -7,6 +7,7 @@ use crossbeam_channel::{Receiver, Sender};
 
 use super::controller::Trouble;
 use super::request::Request;
+use crate::capacity::Inquiry;
 
 /// A queue pair, on loan from the supervisor.
 ///
@@ -25,6 +26,7 @@ pub(super) type SharedLane<P> = Arc<Mutex<Lane<P>>>;
 pub(super) enum Message<P> {
     NewLane(SharedLane<P>),
     Trouble(Trouble),
+    Size(Inquiry),
 }
 
 /// What every reactor may look at.
@@ -72,6 +74,10 @@ impl<P> Shared<P> {
         if trouble.is_final() {
             self.published.is_gone.store(true, Ordering::Relaxed);
         }
+    }
+
+    pub fn ask_size(&self, inquiry: Inquiry) {
+        self.send(Message::Size(inquiry));
     }
 
     pub fn is_gone(&self) -> bool {

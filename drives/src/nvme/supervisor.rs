@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::RecvTimeoutError;
 
 use super::controller::{Controller, Pair, Trouble};
+use super::growth::SizeReader;
 use super::running::Running;
 use super::shared::{Inbox, Message, Shared, SharedLane};
 use super::smart::SmartReader;
@@ -23,6 +24,7 @@ pub(super) struct Supervisor<C: Controller> {
     controller: C,
     inbox: Inbox<C::Pair>,
     smart: SmartReader,
+    size: SizeReader,
     lanes: Vec<SharedLane<C::Pair>>,
     /// How many of `lanes`, from the first, have a pair.
     supplied: usize,
@@ -36,6 +38,7 @@ impl<C: Controller> Supervisor<C> {
         name: &str,
         controller: C,
         smart: SmartReader,
+        size: SizeReader,
         running: Running,
     ) -> Result<Shared<C::Pair>, Problem> {
         let (shared, inbox) = Shared::new();
@@ -44,6 +47,7 @@ impl<C: Controller> Supervisor<C> {
             controller,
             inbox,
             smart,
+            size,
             lanes: Vec::new(),
             supplied: 0,
             spare_pairs: Vec::new(),
@@ -81,6 +85,7 @@ impl<C: Controller> Supervisor<C> {
                 .and_then(|()| self.lend_pairs())
                 .map_err(|problem| format!("it {problem}"))?;
             self.smart.tend(&mut self.controller, Instant::now());
+            self.size.tend(&mut self.controller);
         }
         Ok(())
     }
@@ -91,6 +96,7 @@ impl<C: Controller> Supervisor<C> {
             match message {
                 Message::NewLane(lane) => self.lanes.push(lane),
                 Message::Trouble(trouble) => worst = worst.max(Some(trouble)),
+                Message::Size(inquiry) => self.size.add(inquiry),
             }
         }
         worst

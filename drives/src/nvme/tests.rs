@@ -22,6 +22,11 @@ struct Script {
     holds_restart: bool,
     /// A SMART read likewise.
     holds_smart: bool,
+    /// And a read of the size.
+    holds_size: bool,
+    /// What that finds when it begins.
+    pages: u64,
+    size_read: Option<u64>,
     critical_warning: u8,
     /// The answers to the next commands. After those, all succeed.
     statuses: Vec<Status>,
@@ -93,6 +98,13 @@ impl Controller for Mock {
         let Script { holds_smart, critical_warning, .. } = *self.script();
         let log = Smart { percentage_used: 7, critical_warning, ..Smart::default() };
         if holds_smart { Poll::Pending } else { Poll::Ready(Some(log)) }
+    }
+
+    fn poll_pages(&mut self) -> Poll<u64> {
+        let script = &mut *self.script();
+        let pages = script.size_read.take().unwrap_or(script.pages);
+        script.size_read = script.holds_size.then_some(pages);
+        if script.holds_size { Poll::Pending } else { Poll::Ready(pages) }
     }
 
     fn tend(&mut self) -> Result<(), Trouble> {
@@ -378,4 +390,40 @@ fn the_time_for_a_shutdown_follows_rtd3e() {
         });
         assert_eq!(identity.unwrap().shutdown_timeout, Duration::from_secs(seconds));
     }
+}
+
+#[test]
+fn a_slow_read_of_the_size_holds_up_nothing_and_answers_no_later_question() {
+    let identity = identity(|_, namespace| namespace.size = (8 * 30).into()).unwrap();
+    let script = Script { pages: 30, holds_size: true, ..Script::default() };
+    run_as(identity, script, async |mock, drive, queue| {
+        let early = drive.refresh_pages();
+        mock.until(|script| script.size_read.is_some()).await;
+        read_in_order(&queue).await.unwrap();
+        mock.script().pages = 40;
+        assert_eq!(queue.read(39, 1).await.unwrap_err(), DriveError::Medium);
+        let late = drive.refresh_pages();
+        mock.script().holds_size = false;
+        assert_eq!((late.await, early.await), (40, 40));
+        assert_eq!(queue.read(39, 1).await.unwrap()[0][0], 39);
+
+        mock.script().pages = 20;
+        assert_eq!(drive.refresh_pages().await, 40);
+        mock.script().trouble = Some(Trouble::Removed);
+        assert_eq!(drive.refresh_pages().await, 40);
+    });
+}
+
+#[test]
+fn a_namespace_may_grow_but_neither_shrink_nor_change_its_format() {
+    let of_size = |blocks: u64| identity(|_, namespace| namespace.size = blocks.into()).unwrap();
+    let mut known = of_size(80);
+    for (blocks, block_shift, pages) in [(167, 9, 20), (80, 9, 20), (0, 0, 20), (999, 12, 20)] {
+        let mut namespace = identify::Namespace { size: blocks.into(), ..Default::default() };
+        namespace.formats[0].block_shift = block_shift;
+        known.grow(&namespace);
+        assert_eq!(known.pages(), pages);
+    }
+    assert!(known.check_unchanged(&of_size(200)).is_ok());
+    assert!(known.check_unchanged(&of_size(80)).is_err());
 }

@@ -23,6 +23,7 @@ pub(crate) use dispatcher::{Channel, Ticket};
 use remora_loop::LocalFuture;
 use remora_pages::{Page, Pages};
 
+use crate::capacity::Capacity;
 use crate::claim::Claim;
 use crate::error::DriveError;
 
@@ -38,7 +39,7 @@ pub struct Queue(Rc<Handle>);
 struct Handle {
     dispatcher: Rc<Dispatcher>,
     channel: Rc<dyn Channel>,
-    drive_pages: u64,
+    capacity: Capacity,
     is_read_only: Cell<bool>,
     _claim: Arc<Claim>,
 }
@@ -56,13 +57,13 @@ async fn tend(dispatcher: Rc<Dispatcher>, channel: Rc<dyn Channel>) {
 }
 
 impl Queue {
-    pub(crate) fn new(channel: Rc<dyn Channel>, drive_pages: u64, claim: Arc<Claim>) -> Self {
+    pub(crate) fn new(channel: Rc<dyn Channel>, capacity: Capacity, claim: Arc<Claim>) -> Self {
         let dispatcher = Rc::new(Dispatcher::new(channel.depth(), claim.vitals.clone()));
         remora_loop::spawn(tend(dispatcher.clone(), channel.clone())).detach();
         Self(Rc::new(Handle {
             dispatcher,
             channel,
-            drive_pages,
+            capacity,
             is_read_only: false.into(),
             _claim: claim,
         }))
@@ -111,10 +112,10 @@ impl Queue {
     }
 
     fn start<T>(&self, first_page: u64, count: u64, command: Command<'_>) -> Io<T> {
-        let Handle { dispatcher, channel, drive_pages, is_read_only, .. } = &*self.0;
+        let Handle { dispatcher, channel, capacity, is_read_only, .. } = &*self.0;
         let (table, now) = (&dispatcher.table, remora_loop::now());
         let id = table.begin(&command, now);
-        if first_page.checked_add(count).is_none_or(|end| end > *drive_pages) {
+        if first_page.checked_add(count).is_none_or(|end| end > capacity.pages()) {
             table.end(id, Err(DriveError::Medium), now);
         } else if is_read_only.get() && !matches!(command, Command::Read { .. }) {
             let is_flush = matches!(command, Command::Flush);

@@ -43,6 +43,14 @@ pub(super) struct Link {
     pub sharing: Option<Sharing>,
 }
 
+impl Link {
+    /// The drive's size now, unless this connection is void.
+    pub fn device_pages(&self) -> Option<u64> {
+        let device = lock(&self.device);
+        (device.session == self.session).then_some(device.pages)
+    }
+}
+
 impl Channel for Link {
     fn depth(&self) -> Depth {
         Depth::of(self.sharing.map_or(128, |sharing| sharing.queue_depth))

@@ -22,6 +22,7 @@ use remora_loop::LocalFuture;
 use remora_pages::{PAGE_SIZE, Page};
 
 use crate::access::Access;
+use crate::capacity::Capacity;
 use crate::claim::Claim;
 use crate::drive::{Drive, DriveInfo};
 use crate::error::{OpenError, Problem};
@@ -176,7 +177,16 @@ impl SimDrive {
             ..DriveInfo::default()
         };
         let link = Link { device: self.0.clone(), session: device.session, sharing };
-        Ok(access.enforce(Arc::new(Opened { info, link, claim })))
+        let capacity = Capacity::new(info.pages);
+        Ok(access.enforce(Arc::new(Opened { info, capacity, link, claim })))
+    }
+
+    /// Adds pages of zeros at the end, for good. Whoever has the drive open gets them by
+    /// [`Drive::refresh_pages`].
+    pub fn grow_to(&self, pages: u64) {
+        let mut device = self.device();
+        assert!(pages >= device.pages, "a drive does not shrink");
+        device.pages = pages;
     }
 
     /// What a read of `page` would find, faults aside.
@@ -337,6 +347,7 @@ impl SimDrive {
 
 struct Opened {
     info: DriveInfo,
+    capacity: Capacity,
     link: Link,
     claim: Arc<Claim>,
 }
@@ -347,6 +358,13 @@ impl Drive for Opened {
     }
 
     fn open_queue(&self) -> Result<Queue, OpenError> {
-        Ok(Queue::new(Rc::new(self.link.clone()), self.info.pages, self.claim.clone()))
+        Ok(Queue::new(Rc::new(self.link.clone()), self.capacity.clone(), self.claim.clone()))
+    }
+
+    fn refresh_pages(&self) -> LocalFuture<u64> {
+        if let Some(pages) = self.link.device_pages() {
+            self.capacity.grow_to(pages);
+        }
+        Box::pin(std::future::ready(self.capacity.pages()))
     }
 }

@@ -5,7 +5,7 @@ mod local;
 mod target;
 
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 
 use lease::Lease;
 use remora_bindings::{self as bindings, Environment, Host, Namespace, QueuePair};
@@ -174,6 +174,14 @@ impl Controller for SpdkController {
     fn poll_smart_log(&mut self) -> Poll<Option<Smart>> {
         let answer = self.connection.controller.poll_log_page(SMART, 512);
         answer.map(|bytes| Smart::read_from_bytes(&bytes.ok()?).ok())
+    }
+
+    fn poll_pages(&mut self) -> Poll<u64> {
+        let Connection { controller, identity, .. } = &mut self.connection;
+        if let Ok(bytes) = ready!(controller.poll_identify(select::NAMESPACE, identity.namespace)) {
+            identity.grow(identify::Namespace::ref_from_bytes(&bytes).expect("one page"));
+        }
+        Poll::Ready(identity.pages())
     }
 
     fn tend(&mut self) -> Result<(), Trouble> {

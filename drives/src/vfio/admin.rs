@@ -1,11 +1,11 @@
-//! A controller's admin queue: one command that is waited for, and a SMART read that is not.
+//! A controller's admin queue: one command that is waited for, and some reads that are not.
 
 #![allow(unsafe_code)]
 
 use std::task::Poll;
 
+use remora_nvme_spec::identify::{Namespace, select};
 use remora_nvme_spec::log::{SMART, Smart};
-use remora_nvme_spec::opcode::admin;
 use remora_nvme_spec::{ALL_NAMESPACES, Command, Completion, DataPointer, Status, register};
 use remora_pages::PAGE_SIZE;
 use zerocopy::FromBytes;
@@ -21,11 +21,27 @@ use crate::nvme::{Pair, Request};
 
 const ENTRIES: u16 = 32;
 
-// Where in the buffer each answer goes.
+/// Where in the buffer the answer that is waited for goes.
 const IDENTIFY_DATA: usize = 0;
-const SMART_DATA: usize = PAGE_SIZE;
 
-enum SmartRead {
+/// What is read without waiting.
+#[derive(Clone, Copy)]
+enum Topic {
+    Smart,
+    Namespace,
+}
+
+impl Topic {
+    const ALL: [Self; 2] = [Self::Smart, Self::Namespace];
+
+    /// Where in the buffer its answer goes.
+    fn offset(self) -> usize {
+        (1 + self as usize) * PAGE_SIZE
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Read {
     Unasked,
     Outstanding,
     Ended(Status),
@@ -35,7 +51,7 @@ enum SmartRead {
 pub(super) struct AdminQueue {
     pair: VfioPair,
     answers: DmaBuffer,
-    smart_read: SmartRead,
+    reads: [Read; Topic::ALL.len()],
     /// False once a command has gone unanswered, or an answer fitted no command.
     is_usable: bool,
 }
@@ -44,8 +60,8 @@ impl AdminQueue {
     pub fn new(device: &Device) -> Result<Self, Problem> {
         Ok(Self {
             pair: VfioPair::new(&device.member, &device.registers, 0, ENTRIES)?,
-            answers: DmaBuffer::new(&device.member, 2 * PAGE_SIZE)?,
-            smart_read: SmartRead::Unasked,
+            answers: DmaBuffer::new(&device.member, (1 + Topic::ALL.len()) * PAGE_SIZE)?,
+            reads: [Read::Unasked; _],
             is_usable: true,
         })
     }
@@ -62,9 +78,8 @@ impl AdminQueue {
         self.is_usable
     }
 
-    /// Runs a command other than Get Log Page.
+    /// Runs a command, and waits for its end.
     pub fn run(&mut self, device: &Device, command: Command) -> Result<Completion, Problem> {
-        debug_assert_ne!(command.opcode, admin::GET_LOG_PAGE);
         if self.is_usable {
             self.pair.submit(Request { command, ..Request::default() });
         }
@@ -98,31 +113,44 @@ impl AdminQueue {
     }
 
     pub fn poll_smart_log(&mut self) -> Poll<Option<Smart>> {
+        self.poll_read(Topic::Smart, Command::get_log(SMART, ALL_NAMESPACES, 0, 512))
+    }
+
+    pub fn poll_namespace(&mut self, id: u32) -> Poll<Option<Namespace>> {
+        self.poll_read(Topic::Namespace, Command::identify(select::NAMESPACE, id))
+    }
+
+    /// Sends `command` unless it is outstanding, and gives the start of its answer once that is in.
+    fn poll_read<T: FromBytes>(&mut self, topic: Topic, command: Command) -> Poll<Option<T>> {
+        const { assert!(size_of::<T>() <= PAGE_SIZE) };
         if !self.is_usable {
             return Poll::Ready(None);
         }
-        if let SmartRead::Unasked = self.smart_read {
-            let data = DataPointer::prp(self.answers.iova(SMART_DATA), 0);
-            let command = Command { data, ..Command::get_log(SMART, ALL_NAMESPACES, 0, 512) };
+        if let Read::Unasked = self.reads[topic as usize] {
+            let data = DataPointer::prp(self.answers.iova(topic.offset()), 0);
+            let command = Command { data, ..command };
             self.pair.submit(Request { command, ..Request::default() });
-            self.smart_read = SmartRead::Outstanding;
+            self.reads[topic as usize] = Read::Outstanding;
         }
         self.poll();
-        let SmartRead::Ended(status) = self.smart_read else { return Poll::Pending };
-        self.smart_read = SmartRead::Unasked;
-        // SAFETY: the device is done with this page, and any bytes make a log.
-        let log = unsafe { self.answers.memory.at::<Smart>(SMART_DATA).read() };
-        Poll::Ready(status.is_success().then_some(log))
+        let Read::Ended(status) = self.reads[topic as usize] else { return Poll::Pending };
+        self.reads[topic as usize] = Read::Unasked;
+        // SAFETY: the device is done with this page, and any bytes make a `T`.
+        let answer = unsafe { self.answers.memory.at::<T>(topic.offset()).read() };
+        Poll::Ready(status.is_success().then_some(answer))
     }
 
-    /// Notes the end of a SMART read, and returns that of any other command.
+    /// Notes the ends of the reads that nobody waits for, and returns that of any other command.
     fn poll(&mut self) -> Option<Completion> {
         let mut other = None;
-        let polled =
-            self.pair.poll_completions(|request, completion| match request.command.opcode {
-                admin::GET_LOG_PAGE => self.smart_read = SmartRead::Ended(completion.status()),
-                _ => other = Some(completion),
-            });
+        let polled = self.pair.poll_completions(|request, completion| {
+            let is_answered =
+                |topic: &Topic| request.command.data.first == self.answers.iova(topic.offset());
+            match Topic::ALL.into_iter().find(is_answered) {
+                Some(topic) => self.reads[topic as usize] = Read::Ended(completion.status()),
+                None => other = Some(completion),
+            }
+        });
         self.is_usable &= polled.is_ok();
         other.filter(|_| self.is_usable)
     }

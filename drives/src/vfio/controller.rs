@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use remora_nvme_spec::identify::{self, select};
@@ -138,6 +138,16 @@ impl Controller for VfioController {
 
     fn poll_smart_log(&mut self) -> Poll<Option<Smart>> {
         self.admin.as_mut().map_or(Poll::Ready(None), AdminQueue::poll_smart_log)
+    }
+
+    fn poll_pages(&mut self) -> Poll<u64> {
+        let Some(identity) = &mut self.identity else { return Poll::Ready(0) };
+        if let Some(admin) = &mut self.admin
+            && let Some(namespace) = ready!(admin.poll_namespace(identity.namespace))
+        {
+            identity.grow(&namespace);
+        }
+        Poll::Ready(identity.pages())
     }
 
     fn tend(&mut self) -> Result<(), Trouble> {

@@ -4,6 +4,7 @@
 
 use std::io::Write;
 use std::path::Path;
+use std::process::Command;
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W, sock_filter};
 use remora_loop::{ReactorId, Runtime};
@@ -73,6 +74,41 @@ pub fn folder() -> tempfile::TempDir {
 
 pub fn sparse_file(path: &Path, pages: u64) {
     std::fs::File::create(path).unwrap().set_len(pages * 4096).unwrap();
+}
+
+pub fn resize(path: &Path, pages: u64) {
+    std::fs::File::options().write(true).open(path).unwrap().set_len(pages * 4096).unwrap();
+}
+
+/// A block device over a file.
+pub struct LoopDevice {
+    pub name: String,
+}
+
+impl LoopDevice {
+    /// It takes root.
+    pub fn over(path: &Path) -> Option<Self> {
+        let output = losetup().args(["--find", "--show"]).arg(path).output();
+        let Some(output) = output.ok().filter(|output| output.status.success()) else {
+            left_out("a block device: this user cannot make a loop device");
+            return None;
+        };
+        Some(Self { name: String::from_utf8(output.stdout).unwrap().trim().to_owned() })
+    }
+
+    pub fn follow_size(&self) {
+        assert!(losetup().args(["--set-capacity", &self.name]).status().unwrap().success());
+    }
+}
+
+impl Drop for LoopDevice {
+    fn drop(&mut self) {
+        let _ = losetup().args(["--detach", &self.name]).status();
+    }
+}
+
+fn losetup() -> Command {
+    Command::new("/sbin/losetup")
 }
 
 /// Says so past the test runner's capture.
