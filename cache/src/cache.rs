@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::future::ready;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use remora_block::{
 };
 use remora_loop::sync::Listener;
 use remora_loop::{self as reactor, LocalFuture, PerReactor, Poller, ReactorId, ring};
+use remora_pages::PAGE_BYTES;
 
 use crate::config::Settings;
 use crate::latency::VolumeStatistics;
@@ -188,6 +190,18 @@ impl Blocks for Cache {
         let router = self.router.borrow();
         let volumes = router.volumes();
         volumes.find_listed(volume).is_some_and(|index| volumes.store(index).is_read_only())
+    }
+
+    fn next_data(&self, volume: VolumeId, pages: Range<u64>) -> Option<u64> {
+        let router = self.router.borrow();
+        let volumes = router.volumes();
+        let has_pages = |&index: &_| {
+            !pages.is_empty() && pages.end <= volumes.volume(index).size() / PAGE_BYTES
+        };
+        match volumes.find_listed(volume).filter(has_pages) {
+            Some(index) => volumes.store(index).next_data(pages),
+            None => Some(pages.start),
+        }
     }
 
     fn open_queue(&self) -> Box<dyn BlockQueue> {

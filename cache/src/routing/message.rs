@@ -11,7 +11,7 @@ pub enum Message {
     Shard(VolumeId, ShardMessage),
 }
 
-/// The part of a request that lies in one extent.
+/// The part of a request that lies in one extent, unless it only waits.
 pub struct Piece {
     /// The request's key among those pending at its origin.
     pub request_id: usize,
@@ -20,6 +20,9 @@ pub struct Piece {
     /// The range of the whole request.
     pub request: ByteRange,
     pub operation: Operation,
+    /// It stands for extents that a `Zero` has skipped, and ends once the changes that its owner
+    /// has under way in `range` have ended.
+    pub only_waits: bool,
     pub pages: Vec<Page>,
 }
 
@@ -34,6 +37,7 @@ impl Piece {
             range,
             request: range,
             operation,
+            only_waits: false,
             pages: Vec::new(),
         }
     }

@@ -18,6 +18,7 @@ mod page_locks;
 mod queue;
 mod reader;
 mod router;
+mod skipped;
 mod volume_table;
 mod waiter;
 mod writer;

@@ -4,7 +4,8 @@ use std::cell::RefCell;
 use std::rc::Weak;
 
 use remora_block::{
-    BlockError, ByteRange, Completion, MAX_TRANSFER_BYTES, Operation, Outcome, Request, Volume,
+    BlockError, ByteRange, Completion, MAX_TRANSFER_BYTES, Operation, Outcome, Request, Store,
+    Volume,
 };
 use remora_loop::sync::oneshot;
 use remora_loop::{self as reactor, Instant};
@@ -15,6 +16,7 @@ use super::barriers::{Barriers, Registration, Scope};
 use super::completions::Completions;
 use super::counters::Counters;
 use super::message::{Piece, Reply};
+use super::skipped::Skipped;
 use super::zeroing::Zeroing;
 use crate::directory::track::VolumeIndex;
 
@@ -41,6 +43,7 @@ struct Pending {
     submitted: Instant,
     /// What is not yet in a piece.
     rest: ByteRange,
+    skipped: Skipped,
     /// Its pieces that are out. A `Zero` counts one more while it is queued to send the rest.
     outstanding: usize,
     /// Its vector goes along with a piece, and comes back with the reply.
@@ -98,6 +101,7 @@ impl Origin {
             registration: self.barriers.begin_request(index, request.operation),
             submitted: reactor::now(),
             rest: request.range,
+            skipped: Skipped::default(),
             outstanding: pieces,
             whole: pieces == 1,
             arrived: 0,
@@ -111,25 +115,70 @@ impl Origin {
         (request_id, if is_zero { 0 } else { pieces })
     }
 
-    /// The next piece of a volume's `Zero` requests, if the budget allows one.
-    pub fn next_zero_piece(&mut self, index: VolumeIndex, is_listed: bool) -> Option<Piece> {
+    /// The next piece of a volume's `Zero` requests, if the budget allows one. A volume that is no
+    /// longer listed has no `store`.
+    pub fn next_zero_piece(
+        &mut self,
+        index: VolumeIndex,
+        store: Option<&dyn Store>,
+        reactors: usize,
+    ) -> Option<Piece> {
         loop {
             let request_id = self.zeroing.start_piece(index)?;
             let pending = &mut self.pending[request_id];
-            if !is_listed {
+            if store.is_none() {
                 pending.result = Err(BlockError::NoSuchVolume);
             }
-            if pending.result.is_err() {
+            let Some(store) = store.filter(|_| pending.result.is_ok()) else {
                 self.zeroing.end_piece(index);
                 self.count_down(request_id);
                 continue;
-            }
-            if pending.rest.split(pending.extent_bytes).nth(1).is_some() {
+            };
+            self.skip_empty_extents(request_id, store, reactors);
+            let piece = match &mut self.pending[request_id] {
+                pending if pending.rest.length == 0 => pending.next_wait(request_id),
+                _ => self.next_piece(request_id),
+            };
+            let pending = &mut self.pending[request_id];
+            if pending.rest.length > 0 || pending.skipped.has_waits() {
                 pending.outstanding += 1;
                 self.zeroing.enqueue(index, request_id);
             }
-            return Some(self.next_piece(request_id));
+            return Some(piece);
         }
+    }
+
+    /// Moves a `Zero` on to the next extent in which it may have something to do.
+    fn skip_empty_extents(&mut self, request_id: usize, store: &dyn Store, reactors: usize) {
+        let Pending { index, extent_bytes, rest, .. } = self.pending[request_id];
+        if rest.length == 0 {
+            return;
+        }
+        let start_of_extent = |offset: u64| offset - offset % extent_bytes;
+        let stored = store.next_data(rest.pages()).map(|page| start_of_extent(page * PAGE_BYTES));
+        if stored.is_some_and(|offset| offset <= rest.offset) {
+            return;
+        }
+        // The store may not know of these yet, and a `Zero` must not overtake them.
+        let writes = self
+            .writes(index)
+            .filter(|write| write.offset < rest.end() && rest.offset < write.end());
+        let next = writes.map(|write| start_of_extent(write.offset)).chain(stored).min();
+        let next = next.map_or(rest.end(), |next| next.clamp(rest.offset, rest.end()));
+        if next > rest.offset {
+            let pending = &mut self.pending[request_id];
+            pending.skipped.add(rest.offset..next, extent_bytes, reactors);
+            pending.rest = ByteRange::new(next, rest.end() - next);
+        }
+    }
+
+    /// Where the requests that this reactor has under way put data in a volume.
+    fn writes(&self, index: VolumeIndex) -> impl Iterator<Item = ByteRange> {
+        self.pending.iter().filter_map(move |(_, pending)| {
+            let Request { operation, range, .. } = pending.request;
+            let writes = matches!(operation, Operation::Write(_) | Operation::CompareAndWrite);
+            (writes && pending.index == index).then_some(range)
+        })
     }
 
     /// Cuts the next piece off a request, which counts it as outstanding already.
@@ -151,7 +200,7 @@ impl Origin {
             _ => Vec::new(),
         };
         let Request { volume, operation, range: request, .. } = *request;
-        Piece { request_id, volume, range, request, operation, pages }
+        Piece { request_id, volume, range, request, operation, only_waits: false, pages }
     }
 
     /// Takes in the reply to a piece, and completes its request if that was the last.
@@ -218,6 +267,12 @@ impl Origin {
 }
 
 impl Pending {
+    fn next_wait(&mut self, request_id: usize) -> Piece {
+        let Request { volume, operation, range: request, .. } = self.request;
+        let (range, pages) = (self.skipped.next_wait(self.extent_bytes), Vec::new());
+        Piece { request_id, volume, range, request, operation, only_waits: true, pages }
+    }
+
     /// Moves the pages of one piece of a read in among those that came back before it.
     fn insert_pages(&mut self, reply: &mut Reply) {
         let (range, extent_bytes) = (self.request.range, self.extent_bytes);

@@ -25,6 +25,8 @@ pub trait WriteIo {
     fn start_write(&mut self, change: Change);
     /// The same for zeroing.
     fn start_zero(&mut self, change: Change);
+    /// Later passes the change to [`Writer::end`], with nothing done.
+    fn start_nothing(&mut self, change: Change);
     /// Reads the change's one page, unless it is `cached`, and later passes it to [`Writer::compare`].
     fn start_compare(&mut self, change: Change, cached: Option<Page>);
 }
@@ -93,7 +95,8 @@ impl Writer {
         self.end(shard, io, change, result.map(|()| Outcome::Done))
     }
 
-    fn end(
+    /// Ends a change, and leaves the cache as it is.
+    pub fn end(
         &mut self,
         shard: &Shard,
         io: &mut impl WriteIo,
@@ -110,6 +113,7 @@ impl Writer {
 /// Starts a change that has its pages to itself.
 fn start(shard: &Shard, io: &mut impl WriteIo, change: Change) {
     match change.piece.operation {
+        Operation::Zero if change.piece.only_waits => io.start_nothing(change),
         Operation::Zero => io.start_zero(change),
         Operation::CompareAndWrite => {
             let cached = shard.contents().peek(change.volume, change.piece.range.pages().start);
@@ -165,6 +169,10 @@ mod tests {
         }
 
         fn start_zero(&mut self, change: Change) {
+            self.push(change);
+        }
+
+        fn start_nothing(&mut self, change: Change) {
             self.push(change);
         }
 

@@ -7,5 +7,6 @@ mod model;
 mod requests;
 mod rig;
 mod sarc;
+mod sparse;
 mod store;
 mod streams;

@@ -185,6 +185,7 @@ fn run(reactors: usize, seed: u64) -> (Duration, u64) {
         store.state().delays = (Duration::from_micros(100), Duration::from_micros(100));
         store.state().jitter = true;
         store.state().fail_one_in = [0, 10][random.usize(..2)];
+        store.state().finds_data = random.bool();
         let changes = vec![Change { stamp: 0, began: 0, ended: 0, succeeded: true }];
         let model = Arc::new(Mutex::new(Model { clock: 0, changes, by_sector: BTreeMap::new() }));
         let shared = store.clone();

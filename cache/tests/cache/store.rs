@@ -35,6 +35,10 @@ pub struct State {
     pub most_pages_reading: u64,
     pub changing: Vec<Range<u64>>,
     pub most_changing: usize,
+    /// It answers `next_data`, as late as it may.
+    pub finds_data: bool,
+    pub searches: u64,
+    pub changes: u64,
     note: Vec<u8>,
 }
 
@@ -92,6 +96,7 @@ impl TestStore {
         let (store, mut state, own) = (self.clone(), self.state(), range.pages());
         let apart = |other: &Range<u64>| other.end <= own.start || own.end <= other.start;
         assert!(state.changing.iter().all(apart), "two changes to a page of {own:?}");
+        state.changes += 1;
         state.changing.push(own.clone());
         state.most_changing = state.most_changing.max(state.changing.len());
         let (before, after) = state.delays();
@@ -145,6 +150,17 @@ impl Store for TestStore {
         self.check(range);
         let mapped = self.state().pages.contains_key(&range.pages().start);
         Ok(Allocation { mapped, bytes: range.split(PAGE_BYTES).next().unwrap().length })
+    }
+
+    fn next_data(&self, pages: Range<u64>) -> Option<u64> {
+        assert!(!pages.is_empty() && pages.end * PAGE_BYTES <= self.volume.size(), "{pages:?}");
+        let mut state = self.state();
+        state.searches += 1;
+        if !state.finds_data {
+            return Some(pages.start);
+        }
+        let stored = state.pages.range(pages.clone()).next().map(|(number, _)| number);
+        stored.into_iter().chain(state.lost.range(pages).next()).min().copied()
     }
 
     fn note(&self) -> LocalFuture<Result<Vec<u8>, BlockError>> {

@@ -1,5 +1,6 @@
 //! What a protocol sees of the volumes.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -32,6 +33,12 @@ pub trait Blocks {
     /// Whether the store of `volume` [is read-only](Store::is_read_only).
     fn is_read_only(&self, _volume: VolumeId) -> bool {
         false
+    }
+
+    /// The first of `pages` that [may hold data](crate::Store::next_data) now. It tells how much
+    /// work zeroing them is. They must still be zeroed, since changes may be under way.
+    fn next_data(&self, _volume: VolumeId, pages: Range<u64>) -> Option<u64> {
+        Some(pages.start)
     }
 
     /// A queue for one connection.

@@ -36,6 +36,17 @@ pub trait Store: Send + Sync {
         false
     }
 
+    /// The first of `pages` that may hold data. Each page before it durably reads as zeros, and has
+    /// nothing that [`Store::zero`] would free or mend.
+    ///
+    /// Unlike other ranges, `pages` may span any number of extents, and is asked about on any
+    /// reactor. The answer may be too early, so a store should stop a long search and give the page
+    /// that it has reached. It is never too late: a write counts, on every reactor, by the time that
+    /// it ends or a read can return its data. A store that is unavailable gives `pages.start`.
+    fn next_data(&self, pages: Range<u64>) -> Option<u64> {
+        Some(pages.start)
+    }
+
     /// The volume's note. Callable on any reactor.
     fn note(&self) -> LocalFuture<Result<Vec<u8>, BlockError>>;
 

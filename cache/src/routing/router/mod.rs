@@ -243,8 +243,10 @@ impl Router {
 
     /// Sends as many pieces of a volume's `Zero` requests as the budget allows.
     fn send_zeros(&mut self, index: VolumeIndex) {
-        let is_listed = self.io.volumes.is_listed(index);
-        while let Some(piece) = self.io.origin.next_zero_piece(index, is_listed) {
+        loop {
+            let Io { volumes, origin, .. } = &mut self.io;
+            let store = volumes.is_listed(index).then(|| &**volumes.store(index));
+            let Some(piece) = origin.next_zero_piece(index, store, self.reactors) else { return };
             self.send(self.owner(index, piece.range.offset), Message::Piece(piece));
         }
     }
@@ -373,6 +375,14 @@ impl WriteIo for Io {
     fn start_zero(&mut self, change: Change) {
         let zeroing = self.volumes.store(change.volume).zero(change.piece.range);
         self.spawn(change.volume, zeroing, |router, result| router.finish_change(change, result));
+    }
+
+    fn start_nothing(&mut self, change: Change) {
+        self.spawn(change.volume, std::future::ready(()), |router, ()| {
+            let Router { writer, shard, io, .. } = router;
+            let (to, reply) = writer.end(shard, io, change, Ok(Outcome::Done));
+            router.send(to, Message::Reply(reply));
+        });
     }
 
     fn start_compare(&mut self, change: Change, cached: Option<Page>) {
