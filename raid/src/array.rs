@@ -16,7 +16,7 @@ use crate::spec::{ArraySpec, NewVolume};
 use crate::status::ArrayStatus;
 use crate::supervisor::{Supervisor, to_the_end};
 
-/// A RAID-5 array, served by all the reactors and controlled from the first.
+/// An array, served by all the reactors and controlled from the first.
 ///
 /// It runs until it is [stopped](Array::stop). Clones are the same array.
 #[derive(Clone)]
@@ -112,7 +112,7 @@ impl Array {
     /// another array or a file system. A drive that the array has already is left as it is.
     pub async fn add_drive(&self, name: &str, force: bool) -> Result<(), ArrayError> {
         let name = name.to_owned();
-        self.change(async move |mount| mount.search().add_drive(&name, force).await).await
+        self.change(async move |mount| mount.drive_changes().add(&name, force).await).await
     }
 
     /// Takes a drive, given by name or identifier, out until it is added again. One that is out
@@ -120,15 +120,41 @@ impl Array {
     /// configured.
     pub async fn fail_drive(&self, name: &str) -> Result<(), ArrayError> {
         let name = name.to_owned();
-        self.change(async move |mount| mount.membership().fail_drive(&name).await).await
+        self.change(async move |mount| mount.drive_changes().fail(&name).await).await
+    }
+
+    /// Begins to take in these drives, and any room that the members have gained. A drive may be
+    /// one of its spares. It has ended when the status no longer shows a
+    /// [reshape](ArrayStatus::reshape). `force` is as for [`Array::add_drive`].
+    pub async fn grow(&self, drives: Vec<String>, force: bool) -> Result<(), ArrayError> {
+        self.change(async move |mount| mount.drive_changes().grow(&drives, force).await).await
+    }
+
+    /// Begins to copy a drive to a new one, and then lets go of it and clears its label. If the old
+    /// one is out already, the new one is rebuilt in its place.
+    pub async fn replace_drive(&self, old: &str, new: &str, force: bool) -> Result<(), ArrayError> {
+        let (old, new) = (old.to_owned(), new.to_owned());
+        self.change(async move |mount| mount.drive_changes().replace(&old, &new, force).await).await
+    }
+
+    /// Begins to empty a member onto the others, drops a spare, or forgets a drive that is out.
+    /// Removing a drive that a reshape is still filling for the first time calls that off.
+    pub async fn remove_drive(&self, name: &str) -> Result<(), ArrayError> {
+        let name = name.to_owned();
+        self.change(async move |mount| mount.drive_changes().remove(&name).await).await
+    }
+
+    /// Ends the scrub, if one is under way. What it has repaired stays so.
+    pub async fn stop_scrub(&self) -> Result<(), ArrayError> {
+        self.change(async |mount| mount.scrubs().stop().await).await
     }
 
     /// Starts a scrub, unless one is under way. It has ended when the status no longer shows it.
     pub async fn start_scrub(&self) -> Result<(), ArrayError> {
-        self.change(async |mount| mount.sweeper().start_scrub().await).await
+        self.change(async |mount| mount.scrubs().start().await).await
     }
 
-    /// Limits rebuild and scrub to so many bytes of the volumes' data each second.
+    /// Limits rebuild, reshape and scrub to so many bytes of the volumes' data each second.
     pub fn set_rate_limit(&self, bytes_per_second: Option<NonZeroU64>) {
         self.0.context.rate_limit.set(bytes_per_second);
     }

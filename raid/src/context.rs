@@ -14,9 +14,9 @@ use crate::dimensions::{Dimensions, LEAST_CHECKSUM_BYTES, extra_checksum_bytes};
 use crate::error::ArrayError;
 use crate::exports::Exports;
 use crate::label::{Label, OwnLabels, describe};
-use crate::layout::Geometry;
+use crate::memory::MemoryGrant;
 use crate::open_drive::Access;
-use crate::options::{MemoryGrant, Options};
+use crate::options::Options;
 use crate::spec::ArraySpec;
 use crate::status::{ArrayStatus, DriveState, Repairs};
 use crate::units::index;
@@ -62,21 +62,21 @@ impl ArrayContext {
         }
     }
 
-    /// Refuses an array that these reactors cannot serve, or whose tables do not fit in memory.
-    pub(crate) fn make_room_for(&self, geometry: Geometry) -> Result<(), ArrayError> {
+    /// Refuses an array that these reactors cannot serve, or that has no memory to start with.
+    pub(crate) fn make_room_for(&self, label: &Label) -> Result<(), ArrayError> {
         let (name, Dimensions { max_reactors, memory_bytes, .. }) =
-            (&self.name, Dimensions::of(geometry));
+            (&self.name, Dimensions::served(label));
         if reactor::count() > max_reactors && !self.options.read_only {
             return Err(ArrayError::invalid(format!(
                 "array {name} is too small to be shared between more than {max_reactors} reactors"
             )));
         }
-        let mut extra_bytes = extra_checksum_bytes(geometry);
+        let mut extra_bytes = extra_checksum_bytes(&label.layout);
         self.memory.take();
         if let Some(budget) = &self.options.memory {
             let grant = budget.take(memory_bytes, extra_bytes).map_err(|left_bytes| {
                 ArrayError::invalid(format!(
-                    "the map and directories of array {name} need {}MiB of memory, and the cache \
+                    "array {name} needs at least {}MiB of memory, and the cache \
                      and buffers leave {}MiB of what this process can have: raise that limit, or \
                      lower `cache.size`",
                     memory_bytes.div_ceil(1 << 20),

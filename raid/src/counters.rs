@@ -3,21 +3,32 @@
 use std::cell::{Cell, RefCell};
 
 use remora_drives::QueueCounters;
+use remora_pages::PAGE_BYTES;
 use uuid::Uuid;
 
 use crate::status::{ArrayStatus, Repairs};
 use crate::units::FixedMap;
 
-/// What this reactor has repaired, and has found lost.
+/// What this reactor has written, repaired, and found lost.
 #[derive(Default)]
-pub(crate) struct RepairCounters {
+pub(crate) struct Counters {
     pub(crate) repairs: Cell<Repairs>,
     repaired_by_drive: RefCell<FixedMap<Uuid, u64>>,
+    host_bytes: Cell<u64>,
+    drive_bytes: Cell<u64>,
 }
 
-impl RepairCounters {
+impl Counters {
     fn add(&self, more: Repairs) {
         self.repairs.set(self.repairs.get() + more);
+    }
+
+    pub(crate) fn wrote_for_host(&self, bytes: u64) {
+        self.host_bytes.update(|sum| sum + bytes);
+    }
+
+    pub(crate) fn wrote_to_drive(&self, pages: usize) {
+        self.drive_bytes.update(|sum| sum + pages as u64 * PAGE_BYTES);
     }
 
     /// Counts a page of data or parity that was wrong on this drive.
@@ -32,7 +43,8 @@ impl RepairCounters {
     pub(crate) fn counts(&self, queues: impl Iterator<Item = (Uuid, QueueCounters)>) -> Counts {
         let repaired = self.repaired_by_drive.borrow();
         let drives = queues.map(|(id, it)| (id, it, repaired.get(&id).copied().unwrap_or(0)));
-        Counts { repairs: self.repairs.get(), drives: drives.collect() }
+        let (host_bytes, drive_bytes) = (self.host_bytes.get(), self.drive_bytes.get());
+        Counts { repairs: self.repairs.get(), host_bytes, drive_bytes, drives: drives.collect() }
     }
 
     pub(crate) fn repaired_metadata(&self, metadata_pages: u64) {
@@ -47,6 +59,8 @@ impl RepairCounters {
 /// One reactor's counts at one moment.
 pub(crate) struct Counts {
     repairs: Repairs,
+    host_bytes: u64,
+    drive_bytes: u64,
     /// Each drive's commands, and the pages that were repaired on it.
     drives: Vec<(Uuid, QueueCounters, u64)>,
 }
@@ -54,6 +68,8 @@ pub(crate) struct Counts {
 impl Counts {
     pub(crate) fn add_to(&self, status: &mut ArrayStatus) {
         status.repairs = status.repairs + self.repairs;
+        status.host_bytes_written += self.host_bytes;
+        status.drive_bytes_written += self.drive_bytes;
         for (id, counters, repaired_pages) in &self.drives {
             if let Some(drive) = status.drives.iter_mut().find(|drive| drive.id == *id) {
                 drive.add_counts(counters, *repaired_pages);

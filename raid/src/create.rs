@@ -7,11 +7,12 @@ use uuid::Uuid;
 
 use crate::dimensions::Dimensions;
 use crate::error::ArrayError;
-use crate::format::Version;
-use crate::label::{self, DriveRecord, Found, Generation, JournalState, Label, Standing};
-use crate::layout::{Geometry, Layout};
+
+use crate::label::{self, DriveRecord, Found, Generation, Label, Newer, Standing};
+use crate::layout::{Geometry, Layout, MAX_DRIVES};
 use crate::open_drive::{Access, OpenDrive};
-use crate::spec::ArraySpec;
+use crate::plan::{self, MIN_DRIVE_PAGES};
+use crate::spec::{ArraySpec, StripeShape};
 use crate::units::Role;
 
 pub(crate) const MAX_SPARES: usize = 16;
@@ -21,10 +22,21 @@ pub(crate) const MAX_SPARES: usize = 16;
 /// Unless `force` is set, nothing is changed if any of them holds an array or anything else that
 /// is recognised.
 pub async fn create(opener: &dyn Opener, spec: &ArraySpec, force: bool) -> Result<(), ArrayError> {
+    create_shaped(opener, spec, StripeShape::default(), force).await
+}
+
+/// As [`create`], with stripes of this shape.
+pub async fn create_shaped(
+    opener: &dyn Opener,
+    spec: &ArraySpec,
+    shape: StripeShape,
+    force: bool,
+) -> Result<(), ArrayError> {
+    let geometry = spec.geometry(shape)?;
     let drives = open_all(opener, spec, force).await?;
-    drives.iter().try_for_each(|drive| check_size(drive, Geometry::MIN_DRIVE_PAGES))?;
-    let smallest = drives[..spec.drives.len()].iter().map(OpenDrive::pages).min().unwrap_or(0);
-    format(spec, &drives, Geometry::plan(spec.drives.len(), smallest, spec.chunk_bytes)?).await
+    drives.iter().try_for_each(|drive| check_size(drive, MIN_DRIVE_PAGES))?;
+    let sizes = (0..spec.drives.len()).map(|role| (Role(role), drives[role].pages())).collect();
+    format(&drives, first_label(spec, &drives, plan::create(geometry, &sizes)?)).await
 }
 
 pub(crate) async fn open_all(
@@ -32,7 +44,6 @@ pub(crate) async fn open_all(
     spec: &ArraySpec,
     force: bool,
 ) -> Result<Vec<OpenDrive>, ArrayError> {
-    spec.check()?;
     let drives =
         join_all(spec.names().map(|name| OpenDrive::open(opener, name, Access::ReadWrite)))
             .await
@@ -44,34 +55,31 @@ pub(crate) async fn open_all(
     Ok(drives)
 }
 
-pub(crate) async fn format(
-    spec: &ArraySpec,
-    drives: &[OpenDrive],
-    geometry: Geometry,
-) -> Result<(), ArrayError> {
-    let needed_pages = Layout::new(geometry).drive_pages();
-    drives.iter().try_for_each(|drive| check_size(drive, needed_pages))?;
+pub(crate) fn first_label(spec: &ArraySpec, drives: &[OpenDrive], layout: Layout) -> Label {
     let record = |(place, drive): (usize, &OpenDrive)| {
         let standing =
-            if place < geometry.drives { Standing::Member(Role(place)) } else { Standing::Spare };
-        let mut record = DriveRecord::new(label::new_id(), drive.name(), standing);
-        record.seen_as(drive.name(), drive.drive.info());
-        record
+            if place < spec.drives.len() { Standing::Member(Role(place)) } else { Standing::Spare };
+        new_record(drive, standing)
     };
-    let mut label = Label {
-        array: label::new_id(),
-        name: spec.name.clone(),
-        generation: Generation::first(),
-        geometry,
-        drives: drives.iter().enumerate().map(record).collect(),
-        volumes: Vec::new(),
-        journal: JournalState::default(),
-        tables: Version::NEVER,
-        rebuild: None,
-        scrub: None,
-        last_scrub: None,
-        lost: Some(Vec::new()),
-    };
+    let mut label = Label::new(label::new_id(), spec.name.clone(), Generation::first(), layout);
+    label.drives = drives.iter().enumerate().map(record).collect();
+    label
+}
+
+pub(crate) fn new_record(drive: &OpenDrive, standing: Standing) -> DriveRecord {
+    let mut record = DriveRecord::new(label::new_id(), drive.name(), standing);
+    record.seen_as(drive.name(), drive.drive.info(), drive.pages());
+    record
+}
+
+/// Gives the label to its drives, which are in the same order.
+pub(crate) async fn format(drives: &[OpenDrive], mut label: Label) -> Result<(), ArrayError> {
+    for (drive, record) in drives.iter().zip(&label.drives) {
+        let needed =
+            record.role().map_or(label.least_spare_pages(), |role| label.pages_needed(role));
+        check_size(drive, needed)?;
+    }
+    label.assign_roles();
     let wipes = join_all(drives.iter().map(|drive| label::wipe(&drive.queue, drive.pages()))).await;
     drives
         .iter()
@@ -80,9 +88,9 @@ pub(crate) async fn format(
     // Twice, to fill both places at each end.
     for _ in 0..2 {
         label.generation = label.generation.next();
-        let body = serde_json::to_vec(&label).expect("a label is plain data");
+        let body = label::encode(&label);
         let write = |(drive, record): (&OpenDrive, &DriveRecord)| {
-            label::write(&drive.queue, drive.pages(), record.id, label.generation.sequence, &body)
+            label::write(&drive.queue, drive.pages(), record.id, &body)
         };
         let writes = join_all(drives.iter().zip(&label.drives).map(write)).await;
         drives
@@ -117,7 +125,10 @@ pub(crate) async fn check_unused(
         Found::Label { drive, label, .. } if Some(label.array) == own => return Ok(Some(drive)),
         _ if force => None,
         Found::Label { label, .. } => Some(format!("Remora array {}", label.name)),
-        Found::Newer(version) => Some(format!("a Remora array of format version {version}")),
+        Found::Newer(Newer::Format(version)) => {
+            Some(format!("a Remora array of format version {version}"))
+        }
+        Found::Newer(Newer::Feature(_)) => Some("a Remora array of a later release".into()),
         Found::Nothing => foreign_content(&drive.queue, drive.drive.info())
             .await
             .map_err(|error| drive.failed(error))?,
@@ -126,24 +137,44 @@ pub(crate) async fn check_unused(
 }
 
 impl ArraySpec {
-    /// What [`create`] would make of members of which the smallest has this size.
-    pub fn plan(&self, smallest_drive_bytes: u64) -> Result<Dimensions, ArrayError> {
-        self.check()?;
-        let pages = smallest_drive_bytes / PAGE_BYTES;
-        if pages < Geometry::MIN_DRIVE_PAGES {
-            let least = (Geometry::MIN_DRIVE_PAGES * PAGE_BYTES) >> 20;
+    /// What [`create_shaped`] would make of its members, if they have these sizes.
+    pub fn plan(&self, shape: StripeShape, drive_bytes: &[u64]) -> Result<Dimensions, ArrayError> {
+        let geometry = self.geometry(shape)?;
+        if drive_bytes.len() != self.drives.len() {
+            return Err(ArrayError::invalid("every member needs a size"));
+        } else if drive_bytes.iter().any(|bytes| bytes / PAGE_BYTES < MIN_DRIVE_PAGES) {
+            let least = (MIN_DRIVE_PAGES * PAGE_BYTES) >> 20;
             return Err(ArrayError::invalid(format!("a drive needs at least {least}MiB")));
         }
-        Geometry::plan(self.drives.len(), pages, self.chunk_bytes).map(Dimensions::of)
+        let sizes = (0..).map(Role).zip(drive_bytes.iter().map(|bytes| bytes / PAGE_BYTES));
+        Ok(Dimensions::of(&plan::create(geometry, &sizes.collect())?))
     }
 
     /// Refuses what no drives could be made into.
     pub fn check(&self) -> Result<(), ArrayError> {
+        self.check_shaped(StripeShape::default())
+    }
+
+    /// Likewise, with stripes of this shape.
+    pub fn check_shaped(&self, shape: StripeShape) -> Result<(), ArrayError> {
+        self.geometry(shape).map(drop)
+    }
+
+    fn geometry(&self, StripeShape { parity, width }: StripeShape) -> Result<Geometry, ArrayError> {
+        let drives = self.drives.len();
         if self.spares.len() > MAX_SPARES {
             return Err(ArrayError::invalid(format!("an array has at most {MAX_SPARES} spares")));
         } else if !(1..=255).contains(&self.name.len()) {
             return Err(ArrayError::invalid("an array's name has 1 to 255 bytes"));
+        } else if !(3..=MAX_DRIVES).contains(&drives) {
+            return Err(ArrayError::invalid(format!(
+                "an array has 3 to {MAX_DRIVES} drives, not {drives}"
+            )));
+        } else if let Some(width) = width.filter(|&width| width > drives) {
+            return Err(ArrayError::invalid(format!(
+                "a width of {width} needs as many drives, and there are {drives}"
+            )));
         }
-        Geometry::check_shape(self.drives.len(), self.chunk_bytes)
+        Geometry::new(width.unwrap_or(drives), parity, self.chunk_bytes)
     }
 }

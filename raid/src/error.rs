@@ -46,6 +46,16 @@ pub enum ArrayError {
         /// The version in its label.
         version: u32,
     },
+    /// A later release wrote the drive, in a way that this one would misread.
+    #[error(
+        "drive {drive} uses the feature {feature}, which this release does not know; upgrade Remora"
+    )]
+    UnknownFeature {
+        /// Its name.
+        drive: String,
+        /// The feature's name in its label.
+        feature: String,
+    },
     /// The array has failed or stopped.
     #[error("the array is not serving: {0}")]
     Unavailable(String),

@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering;
 use remora_block::{Export, Store, Volume, VolumeId};
 use remora_loop::PerReactor;
 
-use crate::label::VolumeRecord;
 use crate::layout::Geometry;
 use crate::store::ServedVolume;
+use crate::volumes::VolumeRecord;
 
 #[derive(Clone)]
 pub(crate) struct Exported {

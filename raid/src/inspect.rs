@@ -4,6 +4,7 @@ use remora_drives::Opener;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::catalogue;
 use crate::dimensions::Dimensions;
 use crate::error::ArrayError;
 use crate::label::{self, Found, Label, describe};
@@ -31,6 +32,10 @@ pub struct Inspection {
     pub stopped_cleanly: bool,
     /// How many of the label's four copies are damaged.
     pub damaged_labels: u64,
+    /// The version of its format. One of format 1 is migrated when it is next served.
+    pub format: u32,
+    /// This drive's copy of the list of volumes is damaged, so none is listed.
+    pub has_damaged_catalogue: bool,
     /// How large the array is.
     #[serde(flatten)]
     pub dimensions: Dimensions,
@@ -42,7 +47,7 @@ pub struct Inspection {
     pub drives: Vec<DriveStatus>,
 }
 
-/// A volume as a label lists it.
+/// A volume as a drive lists it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct InspectedVolume {
@@ -61,8 +66,12 @@ pub async fn inspect(opener: &dyn Opener, name: &str) -> Result<Option<Inspectio
     let drive = OpenDrive::open(opener, name, Access::ReadOnly).await?;
     match label::read(&drive.queue, drive.pages()).await.map_err(|error| drive.failed(error))? {
         Found::Nothing => Ok(None),
-        Found::Newer(version) => Err(ArrayError::NewerFormat { drive: name.into(), version }),
-        Found::Label { drive, label, damaged } => Ok(Some(Inspection::of(drive, &label, damaged))),
+        Found::Newer(newer) => Err(newer.into_error(name)),
+        Found::Label { drive: id, mut label, damaged } => {
+            // The label is worth showing even so.
+            catalogue::load(&mut label, &[drive]).await.ok();
+            Ok(Some(Inspection::of(id, &label, damaged)))
+        }
     }
 }
 
@@ -70,7 +79,7 @@ impl Inspection {
     fn of(drive_id: Uuid, label: &Label, damaged_labels: u64) -> Self {
         let status = describe(label);
         let own = status.drives.iter().find(|drive| drive.id == drive_id);
-        let volumes = label.live_volumes().map(|volume| InspectedVolume {
+        let volumes = label.volumes.live().map(|volume| InspectedVolume {
             name: volume.name.clone(),
             uuid: volume.id,
             size_bytes: volume.size_bytes,
@@ -85,7 +94,9 @@ impl Inspection {
             generation: label.generation.sequence,
             stopped_cleanly: label.journal.tails.is_empty(),
             damaged_labels,
-            dimensions: Dimensions::of(label.geometry),
+            format: status.format,
+            has_damaged_catalogue: !label.volumes.are_known(),
+            dimensions: Dimensions::served(label),
             free_bytes: status.free_bytes + status.freeing_bytes,
             volumes: volumes.collect(),
             drives: status.drives,

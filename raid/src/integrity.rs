@@ -10,13 +10,15 @@ use uuid::Uuid;
 use crate::units::Address;
 
 #[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
-fn sum_of_words(bytes: &[u8; PAGE_SIZE]) -> u32 {
+fn sum_of_words(bytes: &[u8]) -> u32 {
     bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).fold(0, u32::wrapping_add)
 }
 
 /// What a page's bytes come to, wherever the page is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Checksum(pub u32);
+
+pub(crate) type SectorChecksums = [Checksum; PAGE_SIZE / SECTOR_SIZE];
 
 impl Checksum {
     /// The page's CRC32C, XOR the sum of its 32-bit words.
@@ -24,11 +26,17 @@ impl Checksum {
     /// The CRC alone would not do. All blocks that end in their own CRC32C, as some file systems'
     /// do, have the same CRC32C, so a dropped write of one would pass.
     pub(crate) fn of(page: &Page) -> Self {
-        fn compute(bytes: &[u8; PAGE_SIZE]) -> Checksum {
-            Checksum(crc32c(bytes) ^ sum_of_words(bytes))
-        }
-        static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| compute(&[0; PAGE_SIZE]));
-        if page.is_shared_zero() { *OF_ZEROS } else { compute(page) }
+        static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| Checksum::of_bytes(&[0; PAGE_SIZE]));
+        if page.is_shared_zero() { *OF_ZEROS } else { Self::of_bytes(&**page) }
+    }
+
+    /// The same for each sector of the page.
+    pub(crate) fn of_sectors(page: &Page) -> SectorChecksums {
+        std::array::from_fn(|nth| Self::of_bytes(&page.as_chunks::<SECTOR_SIZE>().0[nth]))
+    }
+
+    fn of_bytes(bytes: &[u8]) -> Self {
+        Self(crc32c(bytes) ^ sum_of_words(bytes))
     }
 
     /// The table's entry for a page with this checksum at `address`.

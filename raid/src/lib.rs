@@ -1,4 +1,4 @@
-//! RAID-5 with no write hole, checksums kept apart from the data, and thin volumes.
+//! RAID with one or two parities, no write hole, checksums kept apart from the data, and thin volumes.
 //!
 //! `docs/architecture.md` explains how it works, and `docs/format.md` what it writes.
 //!
@@ -34,11 +34,15 @@
 
 mod array;
 mod assembly;
+mod bitmap;
+mod catalogue;
 mod context;
 mod counters;
 mod create;
+mod destroy;
 mod dimensions;
 mod engine;
+mod erasure;
 mod error;
 mod exports;
 mod flags;
@@ -50,18 +54,22 @@ mod label;
 mod layout;
 mod lost_pages;
 mod members;
+mod memory;
 mod mount;
 mod open_drive;
 mod options;
 mod outage;
 mod parity;
+mod plan;
 mod replay;
 mod rescue;
+mod reshape;
 mod rows;
 mod sabotage;
 #[cfg(feature = "simulation")]
 pub mod simulation;
 mod slots;
+mod sparse;
 mod spec;
 mod stale;
 mod status;
@@ -69,19 +77,23 @@ mod store;
 mod supervisor;
 mod table;
 mod units;
+mod volumes;
 
 // The loom models compile the files that use this again, with loom's in its place.
 use std::sync::atomic;
 
 pub use array::Array;
-pub use create::create;
+pub use create::{create, create_shaped};
+pub use destroy::{Destruction, destroy};
 pub use dimensions::Dimensions;
 pub use error::ArrayError;
 pub use inspect::{InspectedVolume, Inspection, inspect};
-pub use options::{MemoryBudget, Options};
-pub use spec::{ArraySpec, NewVolume};
+pub use memory::MemoryBudget;
+pub use options::Options;
+pub use spec::{ArraySpec, NewVolume, StripeShape};
 pub use status::{
-    ArrayState, ArrayStatus, DriveState, DriveStatus, LostRange, Progress, Repairs, ScrubResult,
+    ArrayState, ArrayStatus, DriveState, DriveStatus, LostRange, Progress, Repairs, ReshapeKind,
+    ReshapeStatus, ScrubResult,
 };
 
 /// The pages that one array holds at most on `reactors` reactors, for

@@ -3,7 +3,7 @@
 //! A write that a member fails counts as done only once that member's exclusion is durable in the
 //! labels. So callers need not care whether the array is degraded, or is just becoming so.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::sync::Arc;
 
 use remora_block::BlockError;
@@ -13,22 +13,30 @@ use remora_pages::{Page, Pages};
 use smallvec::SmallVec;
 use uuid::Uuid;
 
-use crate::counters::{Counts, RepairCounters};
+use crate::counters::{Counters, Counts};
 use crate::error::BlockResult;
+use crate::layout::{Layout, Mirror, Place};
 use crate::sabotage::Sabotage;
 use crate::stale::{self, Salvaged};
-use crate::units::Role;
+use crate::units::{Role, Slot};
 
-/// A member, and a page on it.
-pub(crate) type Place = (Role, u64);
+/// Who is in the array and where things lie, as every reactor is told of it.
+#[derive(Clone)]
+pub(crate) struct MemberSet {
+    pub layout: Arc<Layout>,
+    /// By role.
+    pub drives: Vec<Option<MemberDrive>>,
+}
 
-/// The drive in a role, as every reactor is told of it.
+/// The drive in a role.
 #[derive(Clone)]
 pub(crate) struct MemberDrive {
     pub id: Uuid,
     pub drive: Arc<dyn Drive>,
     /// False while it is being rebuilt.
     pub readable: bool,
+    /// It is being rebuilt, but had this role before, and most of its pages are still right.
+    pub is_returning: bool,
 }
 
 struct Member {
@@ -58,7 +66,8 @@ enum Faults {
 pub(crate) struct Members {
     faults: Faults,
     pub(crate) sabotage: Sabotage,
-    pub(crate) counters: RepairCounters,
+    pub(crate) counters: Counters,
+    layout: RefCell<Arc<Layout>>,
     by_role: RefCell<Vec<Option<Member>>>,
     halted: Cell<bool>,
 }
@@ -69,14 +78,20 @@ pub(crate) struct Members {
 pub(crate) struct Writes(SmallVec<[(Uuid, Io<()>); 4]>);
 
 impl Members {
-    pub(crate) fn new(handler: Arc<dyn FaultHandler>, sabotage: Sabotage) -> Self {
+    /// With no drive yet.
+    pub(crate) fn new(
+        handler: Arc<dyn FaultHandler>,
+        layout: Arc<Layout>,
+        sabotage: Sabotage,
+    ) -> Self {
         let (counters, by_role, halted) = Default::default();
-        Self { faults: Faults::Handler(handler), sabotage, counters, by_role, halted }
+        let layout = RefCell::new(layout);
+        Self { faults: Faults::Handler(handler), sabotage, counters, layout, by_role, halted }
     }
 
     /// Members of which any number may be missing, and that are never written to.
     pub(crate) fn read_only(
-        drives: Vec<Option<MemberDrive>>,
+        MemberSet { layout, drives }: MemberSet,
         stale: Vec<(Role, MemberDrive)>,
     ) -> Self {
         let join = |shared: MemberDrive| {
@@ -88,6 +103,7 @@ impl Members {
         let (sabotage, counters, halted) = Default::default();
         Self {
             faults: Faults::ReadOnly(RefCell::new(stale.collect())),
+            layout: RefCell::new(layout),
             by_role: RefCell::new(drives.into_iter().map(|shared| join(shared?)).collect()),
             sabotage,
             counters,
@@ -113,8 +129,30 @@ impl Members {
         Ok(())
     }
 
-    /// Takes on a new list of members, by role.
-    pub(crate) fn set_drives(&self, drives: Vec<Option<MemberDrive>>) {
+    pub(crate) fn layout(&self) -> Ref<'_, Arc<Layout>> {
+        self.layout.borrow()
+    }
+
+    /// Where a page of a slot is. A place is good while its stripe is locked.
+    pub(crate) fn locate(&self, slot: Slot, row: usize, column: usize) -> Place {
+        self.layout.borrow().locate(slot, row, column)
+    }
+
+    /// Where a copy of a page of the journal or of a table is.
+    pub(crate) fn locate_copy(&self, mirror: &Mirror, page: u64, copy: usize) -> Place {
+        self.layout.borrow().locate_copy(mirror, page, copy)
+    }
+
+    fn member(&self, role: Role) -> Option<Ref<'_, Member>> {
+        Ref::filter_map(self.by_role.borrow(), |by_role| by_role.get(role.0)?.as_ref()).ok()
+    }
+
+    /// Lets go of the drives.
+    pub(crate) fn clear(&self) {
+        self.by_role.take();
+    }
+
+    pub(crate) fn set(&self, MemberSet { layout, drives }: MemberSet) {
         let mut old = self.by_role.take();
         let mut join = |shared: MemberDrive| {
             let known = old
@@ -129,14 +167,13 @@ impl Members {
                 }
             }
         };
-        let is_redundant =
-            drives.iter().all(|shared| shared.as_ref().is_some_and(|shared| shared.readable));
-        let members: Vec<_> = drives.into_iter().map(|shared| join(shared?)).collect();
+        self.by_role.replace(drives.into_iter().map(|shared| join(shared?)).collect());
+        let missing = layout.roles().into_iter().filter(|&role| !self.is_readable(role)).count();
         // To fail a member that the array depends on would turn one bad page into a halt.
-        for Member { shared, queue } in members.iter().flatten() {
-            queue.tolerate_slow_errors(shared.readable && !is_redundant);
+        for Member { shared, queue } in self.by_role.borrow().iter().flatten() {
+            queue.tolerate_slow_errors(shared.readable && missing >= layout.geometry.parity);
         }
-        self.by_role.replace(members);
+        self.layout.replace(layout);
     }
 
     /// From now on nothing is read or written.
@@ -171,7 +208,11 @@ impl Members {
     }
 
     pub(crate) fn is_readable(&self, role: Role) -> bool {
-        self.by_role.borrow()[role.0].as_ref().is_some_and(|member| member.shared.readable)
+        self.member(role).is_some_and(|member| member.shared.readable)
+    }
+
+    pub(crate) fn is_rebuilding(&self, role: Role) -> bool {
+        self.member(role).is_some_and(|member| !member.shared.readable)
     }
 
     fn is_member(&self, drive: Uuid) -> bool {
@@ -184,21 +225,35 @@ impl Members {
 
     /// Counts a page of data or parity that was wrong on this member.
     pub(crate) fn count_repair(&self, role: Role) {
-        self.counters.repaired_data(self.by_role.borrow()[role.0].as_ref().map(|it| it.shared.id));
+        self.counters.repaired_data(self.member(role).map(|it| it.shared.id));
     }
 
     /// Starts a read. It gives `None` if the member is out, or cannot read all of the pages.
     pub(crate) fn read(
         &self,
-        (role, first): Place,
+        place: Place,
         count: usize,
     ) -> impl Future<Output = BlockResult<Option<Pages>>> + use<'_> {
-        let started = match &self.by_role.borrow()[role.0] {
-            Some(Member { shared, queue }) if shared.readable && !self.halted.get() => {
-                Some((shared.id, queue.read(first, count)))
-            }
-            _ => None,
-        };
+        self.read_if(place, count, |member| member.readable)
+    }
+
+    /// Likewise from a member that is returning, to see what it has missed.
+    pub(crate) fn read_returning(
+        &self,
+        place: Place,
+        count: usize,
+    ) -> impl Future<Output = BlockResult<Option<Pages>>> + use<'_> {
+        self.read_if(place, count, |member| member.is_returning)
+    }
+
+    fn read_if(
+        &self,
+        place: Place,
+        count: usize,
+        is_fit: fn(&MemberDrive) -> bool,
+    ) -> impl Future<Output = BlockResult<Option<Pages>>> + use<'_> {
+        let member = self.member(place.role).filter(|it| is_fit(&it.shared) && !self.halted.get());
+        let started = member.map(|it| (it.shared.id, it.queue.read(place.page, count)));
         async move {
             if let Some((drive, read)) = started {
                 match read.await {
@@ -224,17 +279,17 @@ impl Members {
     /// Reads as many of the pages as can be read. The read starts at once.
     pub(crate) fn salvage(
         &self,
-        (role, first): Place,
+        place: Place,
         count: usize,
     ) -> impl Future<Output = BlockResult<Salvaged>> + use<'_> {
-        let whole = self.read((role, first), count);
+        let whole = self.read(place, count);
         async move {
             if let Some(pages) = whole.await? {
                 return Ok(pages.into_iter().map(Some).collect());
             }
             let mut pages = SmallVec::new();
-            for page in first..first + count as u64 {
-                pages.push(Box::pin(self.read_page((role, page))).await?);
+            for page in place.page..place.page + count as u64 {
+                pages.push(Box::pin(self.read_page(Place::at(place.role, page))).await?);
             }
             Ok(pages)
         }
@@ -250,13 +305,13 @@ impl Members {
         let drives: Vec<_> = match &self.faults {
             Faults::Handler(handler) => return handler.read_stale(place, count).await,
             Faults::ReadOnly(stale) => (stale.borrow().iter())
-                .filter(|(role, _)| *role == place.0)
+                .filter(|(role, _)| *role == place.role)
                 .map(|(_, it)| (it.shared.id, it.queue.clone(), it.shared.drive.info().pages))
                 .collect(),
         };
         let mut offers = Vec::new();
         for (id, queue, drive_pages) in drives {
-            match stale::salvage(&queue, drive_pages, place.1, count).await {
+            match stale::salvage(&queue, drive_pages, place.page, count).await {
                 Ok(pages) => offers.push(pages),
                 Err(error) => self.exclude(vec![(id, error)]).await?,
             }
@@ -264,19 +319,38 @@ impl Members {
         Ok(offers)
     }
 
-    /// Starts a write, unless the role is vacant.
+    /// Starts a write, unless the role is vacant. While a piece is being moved, that is two.
     pub(crate) fn write(
         &self,
         writes: &mut Writes,
-        (role, first): Place,
+        place: Place,
         pages: &[Page],
         durability: Durability,
     ) {
-        if let Some(Member { shared, queue }) =
-            self.by_role.borrow()[role.0].as_ref().filter(|_| !self.halted.get())
-        {
-            writes.0.push((shared.id, queue.write(first, pages, durability)));
+        for Place { role, page, .. } in std::iter::once(place).chain(place.destination()) {
+            if let Some(member) = self.member(role).filter(|_| !self.halted.get()) {
+                self.counters.wrote_to_drive(pages.len());
+                writes.0.push((member.shared.id, member.queue.write(page, pages, durability)));
+            }
         }
+    }
+
+    /// Tells the drives that so many pages from each place on are of no more use.
+    ///
+    /// A drive may refuse. One that does not answer might do it later, and so is taken out.
+    pub(crate) async fn trim(&self, ranges: impl Iterator<Item = (Place, u64)>) -> BlockResult<()> {
+        let start = |(Place { role, page, .. }, count)| {
+            let member = self.member(role).filter(|_| !self.halted.get())?;
+            Some((member.shared.id, member.queue.discard(page..page + count)))
+        };
+        let mut failures = Vec::new();
+        for (drive, trim) in ranges.filter_map(start).collect::<Vec<_>>() {
+            if let Err(error @ (DriveError::Gone | DriveError::TimedOut)) = trim.await {
+                failures.push((drive, error));
+            }
+        }
+        self.exclude(failures).await?;
+        self.check_running()
     }
 
     /// Makes every finished write durable, whichever reactor made it.

@@ -1,5 +1,7 @@
 //! An open drive.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_drives::{Drive, DriveError, Opener, Queue};
@@ -22,6 +24,8 @@ pub(crate) struct OpenDrive {
     pub drive: Arc<dyn Drive>,
     pub queue: Queue,
     name: String,
+    /// Its size, as far as the array has taken note. Labels lie at its end.
+    pages: Rc<Cell<u64>>,
 }
 
 impl OpenDrive {
@@ -39,7 +43,8 @@ impl OpenDrive {
             Access::ReadWrite => opener.open(name).await?,
             Access::ReadOnly => opener.open_read_only(name).await?,
         };
-        Ok(Self { queue: drive.open_queue()?, drive, name: name.into() })
+        let pages = Rc::new(drive.info().pages.into());
+        Ok(Self { queue: drive.open_queue()?, drive, name: name.into(), pages })
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -47,7 +52,12 @@ impl OpenDrive {
     }
 
     pub(crate) fn pages(&self) -> u64 {
-        self.drive.info().pages
+        self.pages.get()
+    }
+
+    /// Takes note of any room that the drive has gained.
+    pub(crate) async fn refresh_pages(&self) {
+        self.pages.set(self.drive.refresh_pages().await);
     }
 
     pub(crate) fn failed(&self, error: DriveError) -> ArrayError {

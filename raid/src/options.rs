@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use crate::sabotage::Sabotage;
+use crate::memory::MemoryBudget;
+use crate::sabotage::{Sabotage, TestSettings};
 
 /// How to run an array.
 #[derive(Clone, Debug, Default)]
@@ -20,12 +21,13 @@ pub struct Options {
     pub member_wait: Duration,
     /// The memory for checksums. By default 16 MiB, and 32 MiB more for each TiB.
     pub checksum_cache_bytes: Option<usize>,
-    /// The memory for tables. An array whose map does not fit is refused, and the default cache of
-    /// checksums shrinks to fit.
+    /// The memory for tables. An array whose map does not fit is refused, the default cache of
+    /// checksums shrinks to fit, and a write fails if its part of the map would not.
     pub memory: Option<MemoryBudget>,
     /// Arrays that are given clones of these options share it.
     pub(crate) sightings: Sightings,
     pub(crate) sabotage: Sabotage,
+    pub(crate) test: TestSettings,
 }
 
 /// What arrays have seen of each other's drives. Clones are the same list.
@@ -46,69 +48,7 @@ impl Sightings {
     }
 }
 
-/// Memory that arrays share. Clones are the same budget.
-#[derive(Clone, Debug)]
-pub struct MemoryBudget(Arc<Mutex<Balance>>);
-
-#[derive(Debug)]
-struct Balance {
-    /// What is left after all that arrays need.
-    left_bytes: u64,
-    /// What they have been given besides. It never stands in the way of another's need.
-    extra_bytes: u64,
-}
-
-/// A part of a budget, which goes back to it when this is dropped.
-pub(crate) struct MemoryGrant {
-    budget: MemoryBudget,
-    needed_bytes: u64,
-    pub extra_bytes: u64,
-}
-
-impl MemoryBudget {
-    /// A budget of so many bytes.
-    pub fn new(bytes: u64) -> Self {
-        Self(Arc::new(Mutex::new(Balance { left_bytes: bytes, extra_bytes: 0 })))
-    }
-
-    /// Takes what is needed, and as much of what is wanted besides as leaves as much again for
-    /// others. The error is what was left.
-    pub(crate) fn take(&self, needed_bytes: u64, wanted_bytes: u64) -> Result<MemoryGrant, u64> {
-        let balance = &mut *lock(&self.0);
-        balance.left_bytes =
-            balance.left_bytes.checked_sub(needed_bytes).ok_or(balance.left_bytes)?;
-        let extra_bytes =
-            wanted_bytes.min(balance.left_bytes.saturating_sub(balance.extra_bytes) / 2);
-        balance.extra_bytes += extra_bytes;
-        Ok(MemoryGrant { budget: self.clone(), needed_bytes, extra_bytes })
-    }
-}
-
-impl Drop for MemoryGrant {
-    fn drop(&mut self) {
-        let balance = &mut *lock(&self.budget.0);
-        balance.left_bytes += self.needed_bytes;
-        balance.extra_bytes -= self.extra_bytes;
-    }
-}
-
-/// Only the first reactor takes these locks. They are there because options may cross threads.
+/// Only the first reactor takes this lock. It is there because options may cross threads.
 fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn what_one_array_only_wants_does_not_keep_out_what_another_needs() {
-        let budget = MemoryBudget::new(100);
-        let first = budget.take(20, 1000).unwrap();
-        let second = budget.take(70, 1000).unwrap();
-        assert_eq!((first.extra_bytes, second.extra_bytes), (40, 0));
-        assert_eq!(budget.take(11, 0).err(), Some(10));
-        drop((first, second));
-        assert_eq!(budget.take(41, 9).unwrap().extra_bytes, 9);
-    }
 }

@@ -39,13 +39,14 @@ impl Outage {
         let missing = || {
             label.drives.iter().filter(|drive| drive.is_in() && !current.contains_key(&drive.id))
         };
-        let members = missing().filter(|drive| drive.is_member());
+        let members = label.holders().filter(|drive| !current.contains_key(&drive.id));
         let needed_drives: Vec<String> = members.map(|drive| drive.name.clone()).collect();
         let names = needed_drives.join(", ");
+        let can_lose = label.layout.geometry.parity - label.missing_roles().count();
         let need = match needed_drives.len() {
             1 => format!("it needs drive {names} back"),
-            all if label.is_redundant() => {
-                format!("it needs {} of these drives back: {names}", all - 1)
+            all if can_lose > 0 => {
+                format!("it needs {} of these drives back: {names}", all.saturating_sub(can_lose))
             }
             _ => format!("it needs these drives back: {names}"),
         };

@@ -1,6 +1,6 @@
 //! Some rows of a stripe as the drives have them: read, checked, and repaired from parity.
 //!
-//! A row is one page of each member. The caller holds the stripe's lock throughout.
+//! A row is one page of each chunk. The caller holds the stripe's lock throughout.
 
 use std::ops::Range;
 
@@ -9,20 +9,27 @@ use remora_drives::Durability;
 use remora_pages::{Page, Pages};
 use smallvec::{SmallVec, smallvec};
 
+use crate::bitmap::ones;
+use crate::erasure;
 use crate::error::BlockResult;
 use crate::integrity::{Checksum, Poison};
-use crate::layout::Geometry;
-use crate::members::{Members, Place, Writes};
-use crate::parity::xor;
+use crate::layout::{Geometry, Place};
+use crate::members::{Members, Writes};
 use crate::table::{Checksums, Tables};
 use crate::units::{Address, Slot, Stripe};
 
 /// A set of columns, the first in the lowest bit.
 pub(crate) type Columns = u64;
 
-pub(crate) fn members_of(columns: Columns) -> impl Iterator<Item = usize> {
-    let rest = std::iter::successors(Some(columns), |bits| Some(bits & bits.wrapping_sub(1)));
-    rest.take_while(|&bits| bits != 0).map(|bits| bits.trailing_zeros() as usize)
+/// A set of columns for each row.
+pub(crate) type Cells = SmallVec<[Columns; 8]>;
+
+pub(crate) fn columns(range: Range<usize>) -> Columns {
+    (1 << range.end) - (1 << range.start)
+}
+
+pub(crate) fn has(columns: Columns, column: usize) -> bool {
+    columns >> column & 1 == 1
 }
 
 pub(crate) struct Rows<'a> {
@@ -37,15 +44,8 @@ pub(crate) struct Rows<'a> {
     cells: SmallVec<[Option<Page>; 16]>,
 }
 
-/// Which members a repair writes to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum RepairTargets {
-    Members,
-    /// The one that is being rebuilt, too.
-    AlsoRebuilding,
-}
-
 impl<'a> Rows<'a> {
+    /// It knows at once the pages that are unwritten.
     pub(crate) fn new(
         members: &'a Members,
         tables: &'a Tables,
@@ -54,13 +54,21 @@ impl<'a> Rows<'a> {
         slot: Slot,
         rows: Range<usize>,
     ) -> Self {
-        let geometry = &tables.layout.geometry;
-        let cells = smallvec![None; rows.len() * geometry.drives];
-        Self { members, tables, geometry, checksums, stripe, slot, rows, cells }
+        let geometry = &tables.geometry;
+        let cells = smallvec![None; rows.len() * geometry.width];
+        let mut new = Self { members, tables, geometry, checksums, stripe, slot, rows, cells };
+        for row in new.rows.clone() {
+            ones(new.unwritten(row)).for_each(|column| new.set(row, column, Page::zero()));
+        }
+        new
+    }
+
+    pub(crate) fn geometry(&self) -> &Geometry {
+        self.geometry
     }
 
     fn cell(&self, row: usize, column: usize) -> usize {
-        (row - self.rows.start) * self.geometry.drives + column
+        (row - self.rows.start) * self.geometry.width + column
     }
 
     pub(crate) fn get(&self, row: usize, column: usize) -> Option<&Page> {
@@ -72,27 +80,44 @@ impl<'a> Rows<'a> {
         self.cells[cell] = Some(page);
     }
 
-    /// Takes a page for a cell, unless it is data that fails its checksum. Says whether it did.
-    pub(crate) fn offer(&mut self, row: usize, column: usize, page: Page) -> bool {
-        let is_right = self.is_right(row, column, &page);
+    /// Takes a page for a cell, unless it is data that fails its checksum. Gives its column if so.
+    fn offer(&mut self, row: usize, column: usize, page: Page) -> Columns {
+        let is_right = column >= self.geometry.columns()
+            || self.checksums.expects(self.address(row, column), Checksum::of(&page));
         if is_right {
             self.set(row, column, page);
         }
-        is_right
+        Columns::from(is_right) << column
+    }
+
+    fn columns_where(&self, range: Range<usize>, test: impl Fn(usize) -> bool) -> Columns {
+        range.filter(|&column| test(column)).map(|column| 1 << column).sum()
     }
 
     /// The columns that a row has a page in.
     pub(crate) fn known(&self, row: usize) -> Columns {
-        (0..self.geometry.drives)
-            .filter(|&column| self.get(row, column).is_some())
-            .map(|column| 1 << column)
-            .sum()
+        self.columns_where(0..self.geometry.width, |column| self.get(row, column).is_some())
+    }
+
+    /// The data columns that a row has no page in.
+    pub(crate) fn lacking(&self, row: usize) -> Columns {
+        !self.known(row) & columns(0..self.geometry.columns())
+    }
+
+    /// The columns that count as zeros, and are neither read nor written. Parity is among them if
+    /// all the data is.
+    pub(crate) fn unwritten(&self, row: usize) -> Columns {
+        let data = 0..self.geometry.columns();
+        let is_unwritten = |column| self.checksums.is_unwritten(self.address(row, column));
+        let unwritten = self.columns_where(data.clone(), is_unwritten);
+        if unwritten == columns(data) { columns(0..self.geometry.width) } else { unwritten }
     }
 
     /// The columns whose members may be read.
     pub(crate) fn readable(&self) -> Columns {
-        let is_readable = |&column: &usize| self.members.is_readable(self.place(0, column).0);
-        (0..self.geometry.drives).filter(is_readable).map(|column| 1 << column).sum()
+        self.columns_where(0..self.geometry.width, |column| {
+            self.members.is_readable(self.place(0, column).role)
+        })
     }
 
     /// One of the stripe's pages, or poison if it is lost.
@@ -102,24 +127,21 @@ impl<'a> Rows<'a> {
         self.get(row, column).cloned().unwrap_or_else(|| Poison(self.tables.array).page(address))
     }
 
-    fn place(&self, row: usize, column: usize) -> Place {
-        self.tables.layout.locate(self.slot, row, column)
+    pub(crate) fn place(&self, row: usize, column: usize) -> Place {
+        self.members.locate(self.slot, row, column)
     }
 
     fn address(&self, row: usize, column: usize) -> Address {
         self.geometry.start_of(self.stripe) + self.geometry.page_at(row, column)
     }
 
-    fn is_right(&self, row: usize, column: usize, page: &Page) -> bool {
-        column == self.geometry.columns()
-            || self.checksums.expects(self.address(row, column), Checksum::of(page))
-    }
-
-    /// The runs of rows, column by column, in which `chosen` holds. Each is one drive command.
-    fn runs(&self, chosen: impl Fn(usize, usize) -> bool) -> SmallVec<[(usize, Range<usize>); 4]> {
+    /// The runs of rows, column by column, that have the `chosen` columns of each row. Each is one
+    /// drive command.
+    fn runs(&self, chosen: impl Fn(usize) -> Columns) -> SmallVec<[(usize, Range<usize>); 4]> {
+        let by_row: Cells = self.rows.clone().map(chosen).collect();
         let mut runs: SmallVec<[(usize, Range<usize>); 4]> = SmallVec::new();
-        for column in 0..self.geometry.drives {
-            for row in self.rows.clone().filter(|&row| chosen(row, column)) {
+        for column in ones(by_row.iter().fold(0, |all, columns| all | columns)) {
+            for row in self.rows.clone().filter(|row| has(by_row[row - self.rows.start], column)) {
                 match runs.last_mut() {
                     Some((last, rows)) if *last == column && rows.end == row => rows.end += 1,
                     _ => runs.push((column, row..row + 1)),
@@ -131,19 +153,12 @@ impl<'a> Rows<'a> {
 
     /// Reads the `wanted` columns of each row. What is unreadable or wrong stays unknown.
     pub(crate) async fn fetch(&mut self, wanted: impl Fn(usize) -> Columns) -> BlockResult<()> {
-        let members = self.members;
-        let runs = self.runs(|row, column| {
-            wanted(row) >> column & 1 == 1
-                && self.get(row, column).is_none()
-                && members.is_readable(self.place(row, column).0)
-        });
+        let (members, readable) = (self.members, self.readable());
+        let runs = self.runs(|row| wanted(row) & readable & !self.known(row));
         let reads: Vec<_> = runs
             .iter()
             .map(|(column, rows)| members.salvage(self.place(rows.start, *column), rows.len()))
             .collect();
-        for (column, rows) in runs.iter().filter(|run| run.0 < self.geometry.columns()) {
-            self.checksums.prefetch(self.address(rows.start, *column));
-        }
         for ((column, rows), read) in runs.into_iter().zip(reads) {
             for (row, page) in rows.zip(read.await?) {
                 if let Some(page) = page {
@@ -154,64 +169,43 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
-    /// Reads everything, works out all that can be, and writes back what a drive had wrong.
+    /// Reads everything, works out all that can be, and writes back what a member had wrong.
     /// Gives how many pages that was.
-    pub(crate) async fn restore(&mut self, targets: RepairTargets) -> BlockResult<u64> {
+    pub(crate) async fn restore(&mut self) -> BlockResult<u64> {
         // A member whose rebuild ends meanwhile was not read, and so had nothing wrong.
         let asked = self.readable();
         let solved = self.recover().await?;
-        let members = self.members;
-        let role_of = |column| self.place(0, column).0;
-        let is_due = |row: usize, column: usize| {
-            solved[row - self.rows.start] >> column & 1 == 1
-                && (targets == RepairTargets::AlsoRebuilding
-                    || members.is_readable(role_of(column)))
-        };
-        match members.finish(self.write(is_due)).await {
+        let wrong = |row: usize| solved[row - self.rows.start] & asked;
+        match self.members.finish(self.write(wrong, Durability::Volatile)).await {
             // The pages are known all the same, and the next to read them will try again.
-            Err(BlockError::NoSpace) if targets == RepairTargets::Members => return Ok(0),
+            Err(BlockError::NoSpace) => return Ok(0),
             result => result?,
         }
-        let blamed = asked & self.readable();
-        let mut repaired = 0;
-        for column in solved.iter().flat_map(|columns| members_of(columns & blamed)) {
-            members.count_repair(role_of(column));
-            repaired += 1;
-        }
-        Ok(repaired)
+        let blamed = self.readable();
+        let repaired = self.rows.clone().flat_map(|row| ones(wrong(row) & blamed));
+        Ok(repaired.map(|column| self.members.count_repair(self.place(0, column).role)).count()
+            as u64)
     }
 
-    /// Reads everything, and works out all that can be. Gives, for each row, the columns whose
-    /// pages did not come from their members.
-    pub(crate) async fn recover(&mut self) -> BlockResult<SmallVec<[Columns; 8]>> {
+    /// Reads everything, and works out all that can be. Gives the cells whose pages did not come
+    /// from their members.
+    pub(crate) async fn recover(&mut self) -> BlockResult<Cells> {
         self.fetch(|_| Columns::MAX).await?;
-        let mut solved: SmallVec<[Columns; 8]> = smallvec![0; self.rows.len()];
-        self.solve_all(&mut solved);
+        let mut solved: Cells = self.rows.clone().map(|row| self.solve(row)).collect();
         if self.rows.clone().any(|row| self.lacking(row) != 0) {
             Box::pin(self.ask_stale_drives(&mut solved)).await?;
         }
         Ok(solved)
     }
 
-    /// The data columns that a row has no page in.
-    fn lacking(&self, row: usize) -> Columns {
-        !self.known(row) & ((1 << self.geometry.columns()) - 1)
-    }
-
-    fn solve_all(&mut self, solved: &mut [Columns]) {
-        for (row, columns) in self.rows.clone().zip(solved) {
-            *columns |= self.solve(row).map_or(0, |column| 1 << column);
-        }
-    }
-
     /// Takes from stale drives each page that has not changed since they left: data that passes its
     /// checksum, and parity from which data follows that does.
     async fn ask_stale_drives(&mut self, solved: &mut [Columns]) -> BlockResult<()> {
-        let parity = self.geometry.columns();
-        for column in 0..=parity {
-            let could_use = |rows: &Self, row| match column == parity {
-                true => rows.lacking(row).is_power_of_two(),
-                false => rows.lacking(row) >> column & 1 == 1,
+        let Geometry { width, parity, .. } = *self.geometry;
+        for column in 0..width {
+            let could_use = |rows: &Self, row| match column < width - parity {
+                true => has(rows.lacking(row), column),
+                false => (1..=parity).contains(&ones(rows.lacking(row)).count()),
             };
             if !self.rows.clone().any(|row| could_use(self, row)) {
                 continue;
@@ -221,46 +215,103 @@ impl<'a> Rows<'a> {
                 for ((row, page), columns) in self.rows.clone().zip(pages).zip(&mut *solved) {
                     if let Some(page) = page.filter(|_| could_use(self, row)) {
                         *columns |= self.take_stale_page(row, column, page);
+                        *columns |= self.solve(row);
                     }
                 }
             }
-            self.solve_all(solved);
         }
         Ok(())
     }
 
-    /// Gives the data column that is known thanks to a stale drive's page, if any is.
+    /// Gives the data columns that are known thanks to a stale drive's page.
     fn take_stale_page(&mut self, row: usize, column: usize, page: Page) -> Columns {
-        let parity = self.geometry.columns();
-        let (column, page) = if column == parity {
-            let others = (0..parity).filter_map(|other| self.get(row, other));
-            (self.lacking(row).trailing_zeros() as usize, xor(others.chain([&page])))
-        } else {
-            (column, page)
-        };
-        Columns::from(self.offer(row, column, page)) << column
-    }
-
-    /// Works out the one page of a row that is missing or wrong, and says which it was.
-    fn solve(&mut self, row: usize) -> Option<usize> {
-        let geometry = self.geometry;
-        let unknown = !self.known(row) & ((1 << geometry.drives) - 1);
-        // With all the data right, only the parity can be wrong.
-        let column = members_of(unknown).next().unwrap_or(geometry.columns());
-        if unknown.count_ones() > 1 {
-            return None;
+        if column < self.geometry.columns() {
+            return self.offer(row, column, page);
         }
-        let page = xor((0..geometry.drives)
-            .filter(|&other| other != column)
-            .filter_map(|other| self.get(row, other)));
-        let is_news = self.get(row, column).is_none_or(|stored| **stored != *page);
-        (is_news && self.offer(row, column, page)).then_some(column)
+        let cell = self.cell(row, column);
+        let own = self.cells[cell].replace(page);
+        let solved = self.solve_data(row);
+        self.cells[cell] = own;
+        solved
     }
 
-    /// Starts writing the `chosen` cells in place. They are durable after the next flush.
-    pub(crate) fn write(&self, chosen: impl Fn(usize, usize) -> bool) -> Writes {
+    /// Works out the pages of a row that are missing or wrong, and says which they were.
+    fn solve(&mut self, row: usize) -> Columns {
+        let mut solved = self.solve_data(row);
+        // With all the data right, only a parity that was not needed for that can be wrong.
+        if self.lacking(row) == 0 && ones(solved).count() < self.geometry.parity {
+            let data = (0..self.geometry.columns()).filter_map(|column| self.get(row, column));
+            let parities = erasure::encode(self.geometry.parity, data);
+            for (column, page) in self.geometry.parity_columns().zip(parities) {
+                if self.get(row, column).is_none_or(|stored| **stored != *page) {
+                    solved |= self.offer(row, column, page);
+                }
+            }
+        }
+        solved
+    }
+
+    /// A parity may be wrong too, so each choice of them is tried until the checksums agree.
+    fn solve_data(&mut self, row: usize) -> Columns {
+        let mut solved = 0;
+        for (uses_p, uses_q) in [(true, true), (true, false), (false, true)] {
+            let cells = &self.cells[self.cell(row, 0)..][..self.geometry.width];
+            let (data, parities) = cells.split_at(self.geometry.columns());
+            let parity = |nth: usize, is_used| parities.get(nth)?.as_ref().filter(|_| is_used);
+            for (column, page) in erasure::reconstruct(data, parity(0, uses_p), parity(1, uses_q)) {
+                solved |= self.offer(row, column, page);
+            }
+        }
+        solved
+    }
+
+    /// Starts writing the `chosen` columns of each row in place, as far as they are known.
+    pub(crate) fn write(
+        &self,
+        chosen: impl Fn(usize) -> Columns,
+        durability: Durability,
+    ) -> Writes {
+        self.write_to(chosen, Some, durability)
+    }
+
+    /// Writes the pages that are being moved to their new places.
+    pub(crate) async fn copy_to_destinations(&self) -> BlockResult<()> {
+        let writes = self.write_to(|_| Columns::MAX, Place::destination, Durability::Volatile);
+        self.members.finish(writes).await
+    }
+
+    /// Gives the drives that are being rebuilt their pages: all of them, or to a drive that is
+    /// returning those that it has missed.
+    pub(crate) async fn rebuild(&self) -> BlockResult<()> {
+        let is_rebuilding = |column| self.members.is_rebuilding(self.place(0, column).role);
+        let rebuilding = self.columns_where(0..self.geometry.width, is_rebuilding);
+        let mut missed: Cells = smallvec![rebuilding; self.rows.len()];
+        for column in ones(rebuilding) {
+            let place = self.place(self.rows.start, column);
+            let stored = self.members.read_returning(place, self.rows.len()).await?;
+            for ((row, stored), missed) in
+                self.rows.clone().zip(stored.iter().flatten()).zip(&mut missed)
+            {
+                if self.get(row, column).is_some_and(|page| **page == **stored) {
+                    *missed &= !(1 << column);
+                }
+            }
+        }
+        self.members
+            .finish(self.write(|row| missed[row - self.rows.start], Durability::Volatile))
+            .await
+    }
+
+    fn write_to(
+        &self,
+        chosen: impl Fn(usize) -> Columns,
+        target: impl Fn(Place) -> Option<Place>,
+        durability: Durability,
+    ) -> Writes {
         let mut writes = Writes::default();
-        for (column, rows) in self.runs(chosen) {
+        for (column, rows) in self.runs(|row| chosen(row) & self.known(row) & !self.unwritten(row))
+        {
+            let Some(place) = target(self.place(rows.start, column)) else { continue };
             let cell = |row| self.get(row, column).expect("a chosen cell is known");
             let several: Pages;
             let pages = if rows.len() == 1 {
@@ -269,12 +320,7 @@ impl<'a> Rows<'a> {
                 several = rows.clone().map(cell).cloned().collect();
                 &several
             };
-            self.members.write(
-                &mut writes,
-                self.place(rows.start, column),
-                pages,
-                Durability::Volatile,
-            );
+            self.members.write(&mut writes, place, pages, durability);
         }
         writes
     }

@@ -14,3 +14,14 @@ pub enum Sabotage {
     /// Journal records go to one drive.
     OneJournalCopy,
 }
+
+/// What else only the `simulation` feature lets anybody change.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct TestSettings {
+    /// A row's data is written together with its parity, although the journal has only an intent.
+    pub no_parity_order: bool,
+    /// An array of format 1 is served as such, to make drives that a later start must migrate.
+    pub keeps_format_1: bool,
+    /// How long freed slots wait for their trim, if not the usual time.
+    pub trim_delay: Option<std::time::Duration>,
+}

@@ -1,19 +1,25 @@
 //! For the fault simulator: arrays of any geometry, and where things lie on their drives.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use remora_drives::Opener;
 
 use crate::array::Array;
 use crate::engine::CheckpointScope;
 use crate::error::ArrayError;
 use crate::format::TablePage;
-pub use crate::layout::Geometry;
-use crate::layout::Layout;
+pub use crate::label::format1::Geometry;
+use crate::layout::{self, Layout};
 use crate::options::Options;
 pub use crate::sabotage::Sabotage;
 use crate::spec::ArraySpec;
 use crate::table::Mapping;
-use crate::units::{Slot, Stripe};
-use crate::{create, label};
+use crate::units::{Role, Slot, Stripe};
+use crate::{create, label, plan};
+
+/// What the catalogue has of each drive, in an array that is made of a [`Geometry`].
+const CATALOGUE_PAGES: u64 = 32;
 
 /// A member's role, and a page on it.
 pub type Place = (usize, u64);
@@ -24,8 +30,7 @@ pub async fn create_with(
     spec: &ArraySpec,
     geometry: Geometry,
 ) -> Result<(), ArrayError> {
-    assert!(geometry.is_valid() && geometry.drives == spec.drives.len(), "{geometry:?}");
-    create::format(spec, &create::open_all(opener, spec, false).await?, geometry).await
+    Atlas::new(geometry).create(opener, spec).await
 }
 
 impl Options {
@@ -33,61 +38,104 @@ impl Options {
     pub fn sabotaged(self, sabotage: Sabotage) -> Self {
         Self { sabotage, ..self }
     }
+
+    /// These options, with a row's data no longer waiting for its parity.
+    pub fn without_parity_order(mut self) -> Self {
+        self.test.no_parity_order = true;
+        self
+    }
+
+    /// These options, with an array of format 1 served as such, for a later start to migrate.
+    pub fn keeping_format_1(mut self) -> Self {
+        self.test.keeps_format_1 = true;
+        self
+    }
+
+    /// These options, with freed slots trimmed after this time.
+    pub fn trimming_after(mut self, delay: Duration) -> Self {
+        self.test.trim_delay = Some(delay);
+        self
+    }
 }
 
 impl Array {
     /// Maps every stripe of an empty array without writing it, to measure a start with a full map.
     pub async fn map_every_stripe(&self) -> Result<(), ArrayError> {
         self.change(async |mount| {
-            let tables = mount.tables();
-            let stripes = (0..tables.layout.geometry.stripes()).map(Stripe);
-            stripes
-                .zip(0..)
-                .for_each(|(stripe, slot)| _ = tables.remap(stripe, Mapping::At(Slot(slot))));
+            let (tables, layout) = (mount.tables(), mount.label().layout);
+            let stripes = (0..layout.geometry.stripes_in(layout.capacity_extents)).map(Stripe);
+            for (stripe, slot) in stripes.zip(layout.open_slots().flatten()) {
+                tables.remap(stripe, Mapping::At(Slot(slot)));
+            }
             Ok(mount.checkpointer().checkpoint(CheckpointScope::All).await?)
         })
         .await
     }
 }
 
-/// The groups of pages that protect each other. One fault in each is within the budget.
-pub struct Atlas(Layout);
+/// The groups of pages that protect each other. One fault in each is within the budget, for each
+/// parity.
+pub struct Atlas(Arc<Layout>);
 
 impl Atlas {
-    /// The atlas of a valid geometry.
+    /// The atlas of a valid geometry, with one parity.
     pub fn new(geometry: Geometry) -> Self {
-        Self(Layout::new(geometry))
+        Self::with_parity(geometry, 1)
+    }
+
+    /// Likewise, with so many parities.
+    pub fn with_parity(geometry: Geometry, parity: usize) -> Self {
+        Self(Arc::new(geometry.layout(parity, CATALOGUE_PAGES).expect("a valid geometry")))
+    }
+
+    /// Likewise, in format 1.
+    pub fn of_format_1(geometry: Geometry) -> Self {
+        Self(Arc::new(geometry.layout(1, 0).expect("a valid geometry")))
     }
 
     /// The atlas of what `create` makes of such drives.
     pub fn planned(drives: usize, drive_pages: u64, chunk_bytes: u64) -> Result<Self, ArrayError> {
-        Geometry::plan(drives, drive_pages, chunk_bytes).map(Self::new)
+        let sizes = (0..drives).map(|role| (Role(role), drive_pages)).collect();
+        Ok(Self(Arc::new(plan::create(layout::Geometry::new(drives, 1, chunk_bytes)?, &sizes)?)))
+    }
+
+    /// Makes an array that is laid out just so.
+    pub async fn create(&self, opener: &dyn Opener, spec: &ArraySpec) -> Result<(), ArrayError> {
+        assert_eq!(self.0.roles().len(), spec.drives.len());
+        let drives = create::open_all(opener, spec, false).await?;
+        let mut label = create::first_label(spec, &drives, (*self.0).clone());
+        if self.0.catalogue_pages == 0 {
+            (label.is_format_1, label.features) = (true, Default::default());
+        }
+        create::format(&drives, label).await
     }
 
     /// Its geometry.
     pub fn geometry(&self) -> Geometry {
-        self.0.geometry
+        Geometry::of(&self.0)
     }
 
     /// How large each member must be.
     pub fn drive_pages(&self) -> u64 {
-        self.0.drive_pages()
+        self.0
+            .roles()
+            .into_iter()
+            .map(|role| self.0.drive_pages(role))
+            .max()
+            .expect("there are roles")
     }
 
     /// A row of a physical stripe, with the parity last.
     pub fn row(&self, slot: u32, row: usize) -> Vec<Place> {
-        (0..self.0.geometry.drives)
-            .map(|column| self.0.locate(Slot(slot), row, column))
-            .map(|(role, page)| (role.0, page))
-            .collect()
+        places(
+            (0..self.0.geometry.width).map(|column| self.0.locate(Slot(slot.into()), row, column)),
+        )
     }
 
     /// The copies of a page of the journal, which has twice [`Geometry::journal_pages`].
     pub fn journal_page(&self, page: u64) -> Vec<Place> {
-        (0..2)
-            .map(|copy| self.0.journal.locate(page, copy))
-            .map(|(role, page)| (role.0, page))
-            .collect()
+        let mirror = self.0.journal(self.0.journal_groups());
+        places((0..mirror.copies).map(|copy| self.0.locate_copy(&mirror, page, copy)))
     }
 
     /// Where the four copies of a label start, on a drive of just the size that is needed.
@@ -98,17 +146,19 @@ impl Atlas {
             .collect()
     }
 
-    /// How many table pages there are. Those of checksums come first, one for each extent.
+    /// How many pages the first table has. Those of checksums come first, one for each extent.
     pub fn table_pages(&self) -> u64 {
-        self.0.table_pages()
+        self.0.table_shape(0).pages()
     }
 
-    /// The copies of a table page.
+    /// The copies of one of those.
     pub fn table_page(&self, page: u64) -> Vec<Place> {
-        let (mirror, number) = self.0.table_area(TablePage(page));
-        (0..mirror.copies)
-            .map(|copy| mirror.locate(number, copy))
-            .map(|(role, page)| (role.0, page))
-            .collect()
+        let shape = self.0.table_shape(0);
+        let (mirror, number) = shape.mirror_of(TablePage(page));
+        places((0..mirror.copies).map(|copy| self.0.locate_copy(mirror, number, copy)))
     }
+}
+
+fn places(places: impl Iterator<Item = layout::Place>) -> Vec<Place> {
+    places.map(|place| (place.role.0, place.page)).collect()
 }

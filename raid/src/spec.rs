@@ -19,6 +19,23 @@ impl ArraySpec {
     }
 }
 
+/// How an array's stripes are made up. Only creation heeds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StripeShape {
+    /// How many drives it can lose: 1 or 2.
+    pub parity: usize,
+    /// The chunks in a stripe, parity included. By default there is one on every drive.
+    pub width: Option<usize>,
+}
+
+impl Default for StripeShape {
+    /// RAID-5 over all the drives.
+    fn default() -> Self {
+        Self { parity: 1, width: None }
+    }
+}
+
 /// A volume to be made.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NewVolume {

@@ -30,8 +30,16 @@ pub struct ArrayStatus {
     pub needed_drives: Vec<String>,
     /// Drives in the configuration that are not the array's, and that it leaves alone.
     pub unused_drives: Vec<String>,
+    /// The version of the format on its drives.
+    pub format: u32,
     /// How many members it has when it is healthy.
     pub members: usize,
+    /// How many of those are missing, or are still being rebuilt.
+    pub missing_members: usize,
+    /// How many chunks a stripe has, parity included.
+    pub width: usize,
+    /// How many members it can lose when it is healthy.
+    pub parity: usize,
     /// What a stripe has on each member.
     pub chunk_bytes: u64,
     /// The data in a stripe.
@@ -46,6 +54,14 @@ pub struct ArrayStatus {
     pub freeing_bytes: u64,
     /// The stripes that hold data.
     pub mapped_bytes: u64,
+    /// The memory that its map and directories take.
+    pub map_memory_bytes: u64,
+    /// A write to a new place was refused, since the map could have no more memory.
+    pub is_out_of_map_memory: bool,
+    /// What hosts have written since it last started.
+    pub host_bytes_written: u64,
+    /// What it has written to its drives in that time, for whatever reason.
+    pub drive_bytes_written: u64,
     /// The share of the fullest journal lane that is in use, from 0 to 1.
     pub journal_fill: f64,
     /// Members in the order of their roles, then spares and drives that are out.
@@ -54,6 +70,8 @@ pub struct ArrayStatus {
     pub rebuild: Option<Progress>,
     /// The scrub under way.
     pub scrub: Option<Progress>,
+    /// The grow, replacement or removal under way.
+    pub reshape: Option<ReshapeStatus>,
     /// How the last scrub ended.
     pub last_scrub: Option<ScrubResult>,
     /// What was found wrong since the process started.
@@ -78,7 +96,7 @@ pub struct LostRange {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ArrayState {
-    /// It can lose any one drive.
+    /// It can lose as many drives as it has parities.
     Healthy,
     /// A member is missing, and there is no spare.
     Degraded,
@@ -102,10 +120,14 @@ pub struct DriveStatus {
     pub state: DriveState,
     /// Its place among the members.
     pub role: Option<usize>,
-    /// Why it is out.
+    /// Why it is out, or falls short as a spare.
     pub reason: Option<String>,
     /// It is out, and the array has been given no drive in its stead.
     pub needs_replacing: bool,
+    /// It has come back, and its rebuild is only of what it missed.
+    pub is_catching_up: bool,
+    /// It is being replaced or removed.
+    pub is_leaving: bool,
     /// Its size, while it is open.
     pub size_bytes: Option<u64>,
     /// How it is reached.
@@ -153,7 +175,37 @@ pub enum DriveState {
     Failed,
 }
 
-/// How far a rebuild or a scrub has come.
+/// How an array's layout is being changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ReshapeKind {
+    /// It is taking in more room.
+    Grow,
+    /// One drive is being copied to another.
+    Replace,
+    /// A drive is being emptied onto the others.
+    Remove,
+}
+
+/// A change of an array's layout that is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReshapeStatus {
+    /// What it is for.
+    pub kind: ReshapeKind,
+    /// How far its present pass over the data has come.
+    #[serde(flatten)]
+    pub progress: Progress,
+    /// How many passes are left, with that one. A removal may take two.
+    pub passes_left: usize,
+    /// What volumes can add up to when it has ended.
+    pub capacity_bytes: u64,
+    /// It stands still until a rebuild ends, or a drive that it fills is back or replaced.
+    pub is_waiting: bool,
+}
+
+/// How far a rebuild, a reshape or a scrub has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Progress {
@@ -211,9 +263,9 @@ impl Add for Repairs {
 }
 
 impl DriveStatus {
-    pub(crate) fn add_facts(&mut self, drive: &dyn Drive) {
+    pub(crate) fn add_facts(&mut self, drive: &dyn Drive, pages: u64) {
         let info = drive.info().clone();
-        (self.size_bytes, self.access) = (Some(info.pages * PAGE_BYTES), Some(info.access));
+        (self.size_bytes, self.access) = (Some(pages * PAGE_BYTES), Some(info.access));
         (self.model, self.serial, self.health) = (info.model, info.serial, drive.health());
     }
 

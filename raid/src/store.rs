@@ -9,13 +9,14 @@ use std::sync::Arc;
 use remora_block::{Allocation, BlockError, ByteRange, Store};
 use remora_loop::sync::Event;
 use remora_loop::{LocalFuture, PerReactor};
-use remora_pages::Pages;
+use remora_pages::{PAGE_BYTES, Pages};
 use uuid::Uuid;
 
 use crate::engine::Engine;
 use crate::error::BlockResult;
-use crate::label::{Run, translate};
+
 use crate::units::Address;
+use crate::volumes::ExtentMap;
 
 const MAX_RESERVATION_BYTES: usize = 16 << 10;
 
@@ -30,7 +31,7 @@ pub(crate) trait ReservationStore: Send + Sync {
 pub(crate) struct ServedVolume {
     engine: Rc<Engine>,
     reservations: Arc<dyn ReservationStore>,
-    runs: RefCell<Vec<Run>>,
+    extents: RefCell<Arc<ExtentMap>>,
     requests: Cell<usize>,
     became_idle: Event,
 }
@@ -40,6 +41,7 @@ struct Request(Rc<ServedVolume>);
 
 impl Drop for Request {
     fn drop(&mut self) {
+        self.0.engine.scrubber().host_load().end_request();
         self.0.requests.update(|requests| requests - 1);
         if self.0.requests.get() == 0 {
             self.0.became_idle.notify();
@@ -49,12 +51,12 @@ impl Drop for Request {
 
 impl ServedVolume {
     pub(crate) fn new(engine: Rc<Engine>, reservations: Arc<dyn ReservationStore>) -> Self {
-        let (runs, requests, became_idle) = Default::default();
-        Self { engine, reservations, runs, requests, became_idle }
+        let (extents, requests, became_idle) = Default::default();
+        Self { engine, reservations, extents, requests, became_idle }
     }
 
-    pub(crate) fn set_extents(&self, runs: Vec<Run>) {
-        self.runs.replace(runs);
+    pub(crate) fn set_extents(&self, extents: Arc<ExtentMap>) {
+        self.extents.replace(extents);
     }
 
     pub(crate) async fn until_idle(&self) {
@@ -76,9 +78,8 @@ impl VolumeStore {
     /// Begins a request, and gives its range in the array's address space.
     fn begin(&self, range: ByteRange) -> BlockResult<(Request, ByteRange)> {
         let volume = self.served.get().ok_or(BlockError::Unavailable)?;
-        let extent_bytes = volume.engine.stripes().geometry().extent_bytes();
-        let range = translate(&volume.runs.borrow(), extent_bytes, range)?;
-        volume.engine.scrubber().yield_to_host();
+        let range = volume.extents.borrow().translate(range)?;
+        volume.engine.scrubber().host_load().begin_request();
         volume.requests.update(|requests| requests + 1);
         Ok((Request(volume), range))
     }
@@ -120,6 +121,14 @@ impl Store for VolumeStore {
     fn is_unwritten(&self, pages: Range<u64>) -> bool {
         let range = ByteRange::of_pages(pages);
         self.allocation(range) == Ok(Allocation { mapped: false, bytes: range.length })
+    }
+
+    fn next_data(&self, pages: Range<u64>) -> Option<u64> {
+        let running = self.served.get().filter(|it| it.engine.members().check_running().is_ok());
+        let Some(volume) = running else { return Some(pages.start) };
+        let next = |from| volume.engine.stripes().tables().next_with_data(from);
+        let offset = volume.extents.borrow().find(ByteRange::of_pages(pages), next)?;
+        Some(offset / PAGE_BYTES)
     }
 
     fn note(&self) -> LocalFuture<BlockResult<Vec<u8>>> {

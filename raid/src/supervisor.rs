@@ -90,7 +90,8 @@ impl Supervisor {
     }
 
     pub(crate) fn has_volume(&self, name: &str) -> Option<bool> {
-        Some(self.last_label()?.live_volumes().any(|volume| volume.name == name))
+        let volumes = self.last_label()?.volumes;
+        volumes.are_known().then(|| volumes.named(name).is_some())
     }
 
     fn last_label(&self) -> Option<Label> {
@@ -180,12 +181,14 @@ impl Supervisor {
             true => options.member_wait.min(LONGEST_MEMBER_WAIT_AFTER_HALT),
             false => options.member_wait,
         };
-        let assembled = Assembly { prober, spec, own_labels, member_wait }.run().await;
-        let checked = assembled.and_then(|drive_set| {
-            drive_set.iter().try_for_each(|it| self.context.make_room_for(it.label.geometry))?;
-            Ok(drive_set)
-        });
-        checked.inspect_err(|_| drop(prober.take()))
+        let checked = async {
+            let assembly = Assembly { prober, spec, own_labels, member_wait };
+            let Some(mut drive_set) = assembly.run().await? else { return Ok(None) };
+            drive_set.check_one_history(&prober.results())?;
+            drive_set.load_volumes(prober).await?;
+            self.context.make_room_for(&drive_set.label).map(|()| Some(drive_set))
+        };
+        checked.await.inspect_err(|_| drop(prober.take()))
     }
 
     /// Serves from the drives that the prober holds, if they are enough.

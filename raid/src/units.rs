@@ -26,7 +26,7 @@ pub(crate) fn split(
     })
 }
 
-/// A member's place in the array, from zero.
+/// A place for a drive in the array, from zero. Pieces belong to roles, whichever drive fills them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Role(pub usize);
 
@@ -44,9 +44,9 @@ pub(crate) struct Stripe(pub u64);
 )]
 pub(crate) struct Extent(pub u64);
 
-/// A physical stripe: one chunk on every member.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Slot(pub u32);
+/// A physical stripe: one chunk in every piece of a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Slot(pub u64);
 
 /// How many pages a journal lane had been given before this one. It never wraps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

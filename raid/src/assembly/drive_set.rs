@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 
 use uuid::Uuid;
 
-use super::prober::{Labelled, ProbeResult, ProbeResults};
+use super::prober::{Labelled, ProbeResult, ProbeResults, Prober};
+use crate::catalogue;
 use crate::error::ArrayError;
 use crate::label::{DriveRecord, Label, OwnLabels};
 
@@ -13,11 +14,11 @@ use crate::label::{DriveRecord, Label, OwnLabels};
 pub(crate) struct DriveSet {
     /// The newest label, as it is on the drives.
     pub newest: Label,
-    /// The same, with the `reinstated` member back in its role.
+    /// The same, with the `reinstated` members back in their roles.
     pub label: Label,
-    /// A member that the newest label puts out, although that commit was cut short. Nothing was
-    /// done without it, so it has missed nothing.
-    pub reinstated: Option<Uuid>,
+    /// Members that the newest label puts out, although that commit was cut short. Nothing was done
+    /// without them, so they have missed nothing.
+    pub reinstated: Vec<Uuid>,
     /// The drives that `label` counts on, and that have missed nothing.
     pub current: BTreeMap<Uuid, String>,
     /// Drives of the array that have.
@@ -38,7 +39,9 @@ impl DriveSet {
         let (reinstated, current, stale) = Default::default();
         let mut drive_set = Self { label: newest.clone(), newest, reinstated, current, stale };
         for drive in found.into_iter().filter(|drive| drive.is_large_enough()) {
-            drive_set.place(drive, own);
+            if drive_set.newest.has_room(drive.id, drive.open.pages()) {
+                drive_set.place(drive, own);
+            }
         }
         Ok(Some(drive_set))
     }
@@ -54,13 +57,43 @@ impl DriveSet {
         } else if (generation.is_current(newest) || own.is_last_commit(generation, newest))
             && drive.label.drive(drive.id).is_some_and(|record| self.label.reinstate(record))
         {
-            self.reinstated = Some(drive.id);
+            self.reinstated.push(drive.id);
             true
         } else {
             false
         };
         let group = if is_current { &mut self.current } else { &mut self.stale };
         group.insert(drive.id, drive.open.name().into());
+    }
+
+    /// Reads the volumes, from the current drives first. An array that cannot serve anyway may do
+    /// without.
+    pub(crate) async fn load_volumes(&mut self, prober: &Prober) -> Result<(), ArrayError> {
+        let open = |name| prober.results().get(name)?.open_drive().cloned();
+        let drives: Vec<_> =
+            self.current.values().chain(self.stale.values()).filter_map(open).collect();
+        let loaded = catalogue::load(&mut self.label, &drives).await;
+        if self.shortfall() > 0 && !prober.is_read_only() { Ok(()) } else { loaded }
+    }
+
+    /// Refuses to choose between two halves that have each served hosts alone.
+    pub(crate) fn check_one_history(&self, results: &ProbeResults) -> Result<(), ArrayError> {
+        let has_diverged = |name: &&String| {
+            let drive = results.get(*name).and_then(ProbeResult::labelled);
+            drive.is_some_and(|drive| self.label.has_diverged(drive.id, &drive.label))
+        };
+        let others: Vec<&str> = self.stale.values().filter(has_diverged).map(|it| &**it).collect();
+        if others.is_empty() {
+            return Ok(());
+        }
+        let members: Vec<&str> = self.label.holders().map(|drive| &*drive.name).collect();
+        Err(ArrayError::Conflict(format!(
+            "array {} has been served both from {} alone and from {} alone; detach the half whose \
+             writes are to be given up, and add those drives again once the array serves",
+            self.label.name,
+            members.join(" and "),
+            others.join(" and ")
+        )))
     }
 
     /// Whether the drive was found at all.
@@ -70,13 +103,13 @@ impl DriveSet {
 
     /// The members that are not here, or are stale.
     pub(crate) fn missing_members(&self) -> impl Iterator<Item = &DriveRecord> {
-        let members = self.label.drives.iter().filter(|drive| drive.is_member());
-        members.filter(|drive| !self.current.contains_key(&drive.id))
+        self.label.holders().filter(|drive| !self.current.contains_key(&drive.id))
     }
 
     /// How many of those must come back before the array can serve.
     pub(crate) fn shortfall(&self) -> usize {
-        self.missing_members().count().saturating_sub(self.label.is_redundant().into())
+        let missing = self.label.missing_roles().count() + self.missing_members().count();
+        missing.saturating_sub(self.label.layout.geometry.parity)
     }
 
     /// Whether a drive is still to be found that a start without it would have to rebuild.

@@ -126,6 +126,12 @@ impl Assembly<'_> {
                 Some(&ProbeResult::Refused(ArrayError::NewerFormat { ref drive, version })) => {
                     return Err(ArrayError::NewerFormat { drive: drive.clone(), version });
                 }
+                Some(ProbeResult::Refused(ArrayError::UnknownFeature { drive, feature })) => {
+                    return Err(ArrayError::UnknownFeature {
+                        drive: drive.clone(),
+                        feature: feature.clone(),
+                    });
+                }
                 _ => {}
             }
         }

@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 use crate::error::ArrayError;
 use crate::label::{self, Found, Label};
-use crate::layout::Layout;
+
 use crate::open_drive::{Access, OpenDrive};
 use crate::options::Sightings;
 
@@ -60,15 +60,17 @@ impl ProbeResult {
             Ok(Found::Label { drive, label, .. }) => {
                 Self::Labelled(Labelled { open, id: drive, label })
             }
-            Ok(Found::Newer(version)) => {
-                Self::Refused(ArrayError::NewerFormat { drive: name.into(), version })
-            }
+            Ok(Found::Newer(newer)) => Self::Refused(newer.into_error(name)),
             Ok(Found::Nothing) => Self::Blank(open),
             Err(error) => Self::Unreadable(open, error),
         }
     }
 
     pub(crate) fn labelled(&self) -> Option<&Labelled> {
+        if let Self::Labelled(drive) = self { Some(drive) } else { None }
+    }
+
+    pub(crate) fn into_labelled(self) -> Option<Labelled> {
         if let Self::Labelled(drive) = self { Some(drive) } else { None }
     }
 
@@ -102,7 +104,7 @@ impl ProbeResult {
 
 impl Labelled {
     pub(crate) fn is_large_enough(&self) -> bool {
-        self.open.pages() >= Layout::new(self.label.geometry).drive_pages()
+        self.label.has_room(self.id, self.open.pages())
     }
 }
 

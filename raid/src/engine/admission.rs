@@ -11,18 +11,21 @@
 //! | What | Shrinks by | To at most |
 //! |---|---|---|
 //! | Records | A checkpoint, which the waiting write asks for | 1 / [`KEPT_BY_CHECKPOINT`] = 4/16 |
-//! | What dirty pages set aside | Destaging, which never waits here | 3 x 1/8 x 1/2 = 3/16 |
-//! | The write itself | Being cut into bursts | 5 x 1/8 x 1/2 = 5/16 |
+//! | What dirty pages set aside | Destaging, which never waits here | 4 x 1/8 x 1/2 = 4/16 |
+//! | The write itself | Being cut into bursts | 6 x 1/8 x 1/2 = 6/16 |
 //!
-//! That is 12/16, so the write fits in the end. In memory, a burst and what destaging leaves are
+//! That is 14/16, so the write fits in the end. In memory, a burst and what destaging leaves are
 //! each half of the dirty limit. Both sums are checked when this file is compiled.
 
 use std::cell::Cell;
 
 /// The most pages that a reactor keeps waiting to be destaged.
 pub(crate) const MAX_DIRTY_PAGES: usize = 4096;
-/// The most that destaging a page adds to the journal: a header, parity, and the merged page.
-pub(super) const DESTAGE_COST: usize = 3;
+/// The most that destaging a page adds to the journal: a header, two parities, and the merged page.
+pub(super) const DESTAGE_COST: usize = 4;
+
+/// The most that a page adds from its write to its destage.
+pub(crate) const PAGE_COST: usize = WRITE_COST + DESTAGE_COST;
 /// The most that writing it adds: a header, and the page.
 const WRITE_COST: usize = 2;
 
@@ -72,7 +75,7 @@ pub(super) enum Decision {
 
 /// The most journal pages that a small write of `pages`, and `stripes` whole ones, lead to.
 pub(super) const fn cost(pages: usize, stripes: usize) -> usize {
-    pages * (WRITE_COST + DESTAGE_COST) + stripes
+    pages * PAGE_COST + stripes
 }
 
 impl Admission {
@@ -139,7 +142,7 @@ mod tests {
 
     #[test]
     fn the_largest_burst_fits_once_checkpoint_and_destaging_are_done() {
-        for lane_pages in 64..=1 << 16 {
+        for lane_pages in crate::units::index(crate::layout::MIN_LANE_PAGES)..=1 << 16 {
             let admission = Admission::new(lane_pages, usize::MAX);
             let Admission { dirty_limit, burst_pages, burst_stripes, .. } = admission;
             let fill =
@@ -154,13 +157,13 @@ mod tests {
     #[test]
     fn a_write_waits_for_whatever_will_make_room() {
         use Decision::*;
-        // The dirty limit is 100. A page costs five, and a stripe one.
+        // The dirty limit is 100. A page costs six, and a stripe one.
         for (used_pages, dirty_pages, credited, (pages, stripes), expected) in [
-            (795, 0, 0, (1, 0), Admit),
-            (796, 0, 0, (1, 0), Checkpoint),
+            (794, 0, 0, (1, 0), Admit),
+            (795, 0, 0, (1, 0), Checkpoint),
             (799, 0, 0, (0, 1), Admit),
-            (765, 10, 0, (1, 0), Admit),
-            (766, 10, 0, (1, 0), Checkpoint),
+            (754, 10, 0, (1, 0), Admit),
+            (755, 10, 0, (1, 0), Checkpoint),
             (201, 0, 600, (1, 0), Checkpoint),
             (200, 0, 600, (1, 0), Wait),
             (0, 99, 0, (1, 0), Admit),
@@ -179,7 +182,7 @@ mod tests {
     #[test]
     fn destaging_always_finds_room_in_the_lane() {
         let mut random = fastrand::Rng::with_seed(1);
-        for lane_pages in [64, 65, 100, 1000] {
+        for lane_pages in [48, 65, 100, 1000] {
             let admission = Admission::new(lane_pages, 8);
             let mut fill = Fill { lane_pages, used_pages: 0, dirty_pages: 0 };
             let mut checkpoints = 0;
@@ -196,7 +199,7 @@ mod tests {
                     }
                     (5..7, _) if fill.dirty_pages > 0 => {
                         fill.dirty_pages -= 1;
-                        fill.used_pages += 3;
+                        fill.used_pages += 4;
                     }
                     (7, Decision::Checkpoint) if random.u8(..20) == 0 => {
                         fill.used_pages = lane_pages / 4;
@@ -205,7 +208,7 @@ mod tests {
                     _ => {}
                 }
                 let pending = fill.dirty_pages + admission.unapplied.get();
-                assert!(fill.used_pages + 3 * pending <= lane_pages);
+                assert!(fill.used_pages + 4 * pending <= lane_pages);
                 assert!(pending <= admission.dirty_limit);
             }
             assert!(checkpoints > 5, "the lane never filled");

@@ -11,7 +11,7 @@ use super::dirty::{DirtyPage, DirtyPages};
 use super::full_stripe::{Contents, FullStripeWriter};
 use super::journal::Journal;
 use super::repair::Repairer;
-use super::row_update::RowUpdater;
+use super::row_update::{RowUpdater, WriteHoleGuard};
 use super::stripes::Stripes;
 use crate::error::BlockResult;
 use crate::integrity::Checksum;
@@ -34,8 +34,9 @@ impl Destager {
         journal: Rc<Journal>,
         full_stripes: Rc<FullStripeWriter>,
         repairer: Rc<Repairer>,
+        guard: WriteHoleGuard,
     ) -> Self {
-        let rows = RowUpdater::new(stripes.clone(), journal.clone());
+        let rows = RowUpdater::new(stripes.clone(), journal.clone(), guard);
         Self { geometry: stripes.geometry(), stripes, journal, full_stripes, repairer, rows }
     }
 
@@ -105,9 +106,10 @@ impl Destager {
     /// Whether these discards, with earlier ones, seem to leave nothing in the stripe.
     fn may_be_empty(&self, checksums: &Checksums, stripe: Stripe, dirty: &[DirtyPage]) -> bool {
         let is_clear = |nth| {
+            let address = self.geometry.start_of(stripe) + nth;
             dirty.binary_search_by_key(&nth, |page| page.nth).is_ok()
-                || checksums
-                    .expects(self.geometry.start_of(stripe) + nth, Checksum::of(&Page::zero()))
+                || checksums.is_unwritten(address)
+                || checksums.expects(address, Checksum::of(&Page::zero()))
         };
         dirty.iter().all(|page| page.page.is_shared_zero())
             && (0..self.geometry.stripe_pages()).all(is_clear)

@@ -1,6 +1,7 @@
 //! Writing whole stripes: each to a free slot, so that the old one stays whole until the switch.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use remora_drives::Durability;
 use remora_loop::sync::Semaphore;
@@ -9,15 +10,19 @@ use smallvec::SmallVec;
 
 use super::journal::Journal;
 use super::stripes::Stripes;
+use crate::erasure;
 use crate::error::BlockResult;
 use crate::integrity::Checksum;
 use crate::journal::Entry;
 use crate::layout::Geometry;
 use crate::members::Writes;
-use crate::parity::xor;
+
 use crate::slots::SlotSupply;
 use crate::table::Mapping;
 use crate::units::{Position, Slot, Stripe};
+
+/// How long a write waits before it looks for a free slot again.
+const SLOT_PAUSE: Duration = Duration::from_micros(20);
 
 /// Everything that a stripe is to hold.
 pub(super) struct Contents {
@@ -59,8 +64,13 @@ impl FullStripeWriter {
         let stored = stripes.iter().filter(|contents| contents.needs_slot());
         let _spare_slots = self.spare_slots.acquire(stored.clone().count()).await;
         let mut writes = Writes::default();
-        let placed: SmallVec<[_; 2]> =
-            stripes.iter().map(|contents| self.place(contents, &mut writes)).collect();
+        let mut placed = SmallVec::<[_; 2]>::new();
+        for contents in stripes {
+            placed.push(match contents.needs_slot() {
+                true => self.place(contents, self.take_slot().await?, &mut writes),
+                false => (Mapping::Unmapped, Vec::new()),
+            });
+        }
         let checksums = match stored.clone().next() {
             Some(first) => {
                 self.stripes.checksums_of(self.geometry.extent_of(first.stripe)).await.map(Some)
@@ -77,30 +87,61 @@ impl FullStripeWriter {
 
         let mut last = None;
         for (&Contents { stripe, covers, .. }, (mapping, checksums)) in stripes.iter().zip(placed) {
-            last = Some(self.journal.lane().append(Entry::map_bytes(checksums.len()), 0, |_| {
-                Entry::Map { stripe, mapping, covers, checksums }
+            let bytes = Entry::map_bytes(checksums.len(), checksums.iter().flatten().count());
+            last = Some(self.journal.lane().append(bytes, 0, |_| Entry::Map {
+                stripe,
+                mapping,
+                covers,
+                checksums,
             }));
         }
         self.journal.commit(last).await
     }
 
+    /// It fails only if the engine has halted.
+    async fn take_slot(&self) -> BlockResult<Slot> {
+        loop {
+            if let Some(slot) = self.slots.take() {
+                return Ok(slot);
+            }
+            self.stripes.members().check_running()?;
+            remora_loop::sleep(SLOT_PAUSE).await;
+        }
+    }
+
     /// Starts a stripe's writes, and works out its checksums while its pages are still near.
-    fn place(&self, contents: &Contents, writes: &mut Writes) -> (Mapping, Vec<Checksum>) {
-        if !contents.needs_slot() {
-            return (Mapping::Unmapped, Vec::new());
+    fn place(
+        &self,
+        Contents { pages, .. }: &Contents,
+        slot: Slot,
+        writes: &mut Writes,
+    ) -> (Mapping, Vec<Option<Checksum>>) {
+        let Geometry { chunk_pages, parity, .. } = self.geometry;
+        let mut parities = [Pages::new(), Pages::new()];
+        for row in 0..chunk_pages {
+            let of_row = erasure::encode(parity, pages[row..].iter().step_by(chunk_pages));
+            parities.iter_mut().zip(of_row).for_each(|(chunk, page)| chunk.push(page));
         }
-        let (pages, chunk_pages) = (&contents.pages, self.geometry.chunk_pages);
-        let parity: Pages =
-            (0..chunk_pages).map(|row| xor(pages[row..].iter().step_by(chunk_pages))).collect();
-        let slot: Slot = self.slots.take();
-        for (column, chunk) in pages.chunks(chunk_pages).chain([&parity[..]]).enumerate() {
-            self.stripes.members().write(
-                writes,
-                self.stripes.tables().layout.locate(slot, 0, column),
-                chunk,
-                Durability::Durable,
-            );
+        // The parity of a row of unwritten pages is the shared page of zeros too.
+        let is_stored = |page: &Page| !self.stripes.leaves_unwritten(page);
+        let chunks = pages.chunks(chunk_pages).chain(parities[..parity].iter().map(|it| &it[..]));
+        for (column, chunk) in chunks.enumerate() {
+            let (members, mut row) = (self.stripes.members(), 0);
+            for run in chunk.chunk_by(|page, next| is_stored(page) == is_stored(next)) {
+                if is_stored(&run[0]) {
+                    members.write(
+                        writes,
+                        members.locate(slot, row, column),
+                        run,
+                        Durability::Durable,
+                    );
+                }
+                row += run.len();
+            }
         }
-        (Mapping::At(slot), pages.iter().map(Checksum::of).collect())
+        (
+            Mapping::At(slot),
+            pages.iter().map(|it| is_stored(it).then(|| Checksum::of(it))).collect(),
+        )
     }
 }

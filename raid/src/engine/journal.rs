@@ -22,9 +22,9 @@ use crate::layout::Geometry;
 use crate::slots::SlotSupply;
 use crate::units::{Address, Position, Sectors, Stripe};
 
-/// Recovery holds the journal's entries in memory, and discards pack them densely. So a checkpoint
-/// is due after this many in all lanes together, however few pages they take.
-const ENTRIES_PER_CHECKPOINT: usize = 1 << 17;
+/// Recovery holds the journal's entries in memory, and discards pack them densely. So a lane is due
+/// for a checkpoint after this many, however few pages they take.
+const ENTRIES_PER_CHECKPOINT: usize = 1 << 16;
 
 /// Whoever makes checkpoints.
 pub(crate) trait CheckpointRequests: Send + Sync {
@@ -37,7 +37,7 @@ pub(crate) trait CheckpointRequests: Send + Sync {
 pub(crate) enum CheckpointScope {
     /// Only what is destaged already.
     Destaged,
-    /// Enough for hosts to go on.
+    /// Enough for hosts to go on, in the lanes that are filling. The others are left alone.
     Most,
     /// All that is in it now.
     All,
@@ -75,11 +75,11 @@ impl Drop for Credit<'_> {
 }
 
 impl Journal {
-    /// `ring` is one of so many `lanes`. Whole-stripe writes may have `spare_slots` under way.
+    /// Whole-stripe writes may have `spare_slots` under way.
     pub(super) fn new(
         stripes: Rc<Stripes>,
         slots: Rc<SlotSupply>,
-        (ring, lanes): (Ring, usize),
+        ring: Ring,
         spare_slots: usize,
         checkpoints: Arc<dyn CheckpointRequests>,
     ) -> Self {
@@ -96,7 +96,7 @@ impl Journal {
             progress: Event::default(),
             checkpoints,
             checkpoint_requested: Cell::new(false),
-            entries_left: Cell::new(ENTRIES_PER_CHECKPOINT / lanes),
+            entries_left: Cell::new(ENTRIES_PER_CHECKPOINT),
         }
     }
 
@@ -201,14 +201,15 @@ impl Journal {
                     dirty.retire(stripe, covers);
                 }
                 // The pages stay dirty until they have been written in place.
-                Entry::Row { stripe, row, ref cells, .. } => {
-                    for &(column, source) in cells.iter().filter(|cell| cell.0 < geometry.columns())
+                Entry::Row { stripe, row, ref update, .. } => {
+                    for cell in update.cells.iter().filter(|cell| cell.column < geometry.columns())
                     {
-                        let address = geometry.start_of(stripe) + geometry.page_at(row, column);
+                        let address =
+                            geometry.start_of(stripe) + geometry.page_at(row, cell.column);
                         self.stripes.checksum_cache().set(
                             geometry.extent_of(stripe),
                             address,
-                            &[source.checksum],
+                            &[cell.checksum()],
                         );
                     }
                 }
@@ -238,6 +239,12 @@ impl Journal {
         }
     }
 
+    /// A lane that would soon ask for a checkpoint itself takes part in another's.
+    fn joins_checkpoint(&self) -> bool {
+        self.checkpoint_requested.get()
+            || self.lane.used_pages() > self.lane.capacity_pages() / 16 * 7
+    }
+
     /// Where replay would have to start if the tables were saved and the drives flushed now.
     fn tail(&self) -> Position {
         self.stripes.dirty().oldest().unwrap_or(self.lane.acknowledged())
@@ -250,6 +257,7 @@ impl Journal {
         version: Version,
     ) -> BlockResult<Position> {
         let goal = match scope {
+            CheckpointScope::Most if !self.joins_checkpoint() => return Ok(self.lane.tail()),
             CheckpointScope::Destaged => Position(0),
             CheckpointScope::Most if self.entries_left.get() > 0 => Position(
                 self.lane
@@ -258,7 +266,7 @@ impl Journal {
                     .saturating_sub((self.lane.capacity_pages() / KEPT_BY_CHECKPOINT) as u64),
             ),
             CheckpointScope::Most | CheckpointScope::All => {
-                self.entries_left.set(ENTRIES_PER_CHECKPOINT / remora_loop::count());
+                self.entries_left.set(ENTRIES_PER_CHECKPOINT);
                 self.lane.head()
             }
         };

@@ -58,15 +58,19 @@ impl Reader {
         let Some(slot) = self.stripes.tables().mapping(stripe).slot().filter(|_| is_plain) else {
             return Ok(None);
         };
-        let read = self
-            .stripes
-            .members()
-            .read(self.stripes.tables().layout.locate(slot, row, column), count);
-        let checksums = self.stripes.checksums_of(self.geometry.extent_of(stripe)).await?;
-        checksums.prefetch(first);
-        Ok(read.await?.filter(|pages| {
-            (nth..).zip(pages).all(|(nth, page)| self.is_right(&checksums, stripe, slot, nth, page))
-        }))
+        let (members, extent) = (self.stripes.members(), self.geometry.extent_of(stripe));
+        let cached = self.stripes.checksum_cache().peek(extent);
+        if cached.as_ref().is_some_and(|checksums| checksums.is_unwritten(first)) {
+            return Ok(None);
+        }
+        let read = members.read(members.locate(slot, row, column), count);
+        let checksums = match cached.filter(|checksums| !checksums.has_unreported_loss()) {
+            Some(checksums) => checksums,
+            None => self.stripes.checksums_of(extent).await?,
+        };
+        let Some(mut pages) = read.await? else { return Ok(None) };
+        let is_right = |(nth, page)| self.check(&checksums, stripe, slot, nth, page);
+        Ok((nth..).zip(&mut pages).all(is_right).then_some(pages))
     }
 
     /// Any read: from dirty data, from several members, or through parity.
@@ -75,24 +79,26 @@ impl Reader {
             (self.geometry.stripe_of(first).0, self.geometry.by_stripe(first, count));
         let mut pages: SmallVec<[Option<Page>; 8]> = smallvec![None; count];
         let mut reads = SmallVec::<[_; 1]>::new();
+        let cached = self.stripes.checksum_cache().peek(self.geometry.extent_of(first_stripe));
         for (stripe, wanted, at) in pieces.clone() {
             let mapping = self.stripes.tables().mapping(stripe);
             for (nth, page) in wanted.clone().zip(&mut pages[at..]) {
-                *page = self
-                    .stripes
-                    .current(stripe, nth, || self.stripes.unstored(stripe, nth, mapping));
+                let address = self.geometry.start_of(stripe) + nth;
+                let unwritten = || cached.as_ref()?.is_unwritten(address).then(Page::zero);
+                let unread = || self.stripes.unstored(stripe, nth, mapping).or_else(unwritten);
+                *page = self.stripes.current(stripe, nth, unread);
             }
             let Some(slot) = mapping.slot() else { continue };
             let chunks = split(wanted.clone(), self.geometry.chunk_pages).map(|chunk| {
                 let (row, column) = self.geometry.cell_of(chunk.start);
                 (
-                    self.stripes.tables().layout.locate(slot, row, column),
+                    self.stripes.members().locate(slot, row, column),
                     at + chunk.start - wanted.start,
                     chunk,
                 )
             });
             // With a member missing, the whole rows have to be read anyway.
-            if chunks.clone().all(|((role, _), ..)| self.stripes.members().is_readable(role)) {
+            if chunks.clone().all(|(place, ..)| self.stripes.members().is_readable(place.role)) {
                 for (place, at, chunk) in chunks.filter(|(_, at, chunk)| {
                     pages[*at..][..chunk.len()].iter().any(Option::is_none)
                 }) {
@@ -110,14 +116,14 @@ impl Reader {
         if pages.iter().any(Option::is_none) {
             let checksums =
                 self.stripes.checksums_of(self.geometry.extent_of(first_stripe)).await?;
-            checksums.prefetch(first);
+
             for (stripe, slot, start, at, read) in reads {
-                for ((nth, stored), page) in
+                for ((nth, mut stored), page) in
                     (start..).zip(read.await?.unwrap_or_default()).zip(&mut pages[at..])
                 {
                     if page.is_none() {
                         *page = self.stripes.current(stripe, nth, || {
-                            self.is_right(&checksums, stripe, slot, nth, &stored).then_some(stored)
+                            self.check(&checksums, stripe, slot, nth, &mut stored).then_some(stored)
                         });
                     }
                 }
@@ -129,17 +135,23 @@ impl Reader {
         Ok(pages.into_iter().map(|page| page.expect("one way or the other read it")).collect())
     }
 
-    /// Whether `page`, which was read from `slot`, is what the stripe holds there now.
-    fn is_right(
+    /// Whether `page`, which was read from `slot`, is what the stripe holds there now. If that is
+    /// unwritten, it is made so.
+    fn check(
         &self,
         checksums: &Checksums,
         stripe: Stripe,
         slot: Slot,
         nth: usize,
-        page: &Page,
+        page: &mut Page,
     ) -> bool {
+        let address = self.geometry.start_of(stripe) + nth;
+        let is_unwritten = checksums.is_unwritten(address);
+        if is_unwritten {
+            *page = Page::zero();
+        }
         self.stripes.tables().mapping(stripe) == Mapping::At(slot)
-            && checksums.expects(self.geometry.start_of(stripe) + nth, Checksum::of(page))
+            && (is_unwritten || checksums.expects(address, Checksum::of(page)))
     }
 
     async fn read_the_rest(

@@ -13,7 +13,7 @@ use super::stripes::Stripes;
 use crate::error::BlockResult;
 use crate::layout::Geometry;
 use crate::lost_pages::LossReport;
-use crate::rows::RepairTargets;
+
 use crate::table::{Checksums, Mapping};
 use crate::units::{Address, Stripe};
 
@@ -21,6 +21,8 @@ use crate::units::{Address, Stripe};
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SweepCounts {
     pub stripes: u64,
+    /// Stripes that needed no look.
+    pub skipped_stripes: u64,
     pub repaired_pages: u64,
     pub lost_pages: u64,
 }
@@ -28,9 +30,20 @@ pub(crate) struct SweepCounts {
 impl AddAssign for SweepCounts {
     fn add_assign(&mut self, other: Self) {
         self.stripes += other.stripes;
+        self.skipped_stripes += other.skipped_stripes;
         self.repaired_pages += other.repaired_pages;
         self.lost_pages += other.lost_pages;
     }
+}
+
+/// Which places that lack a stripe are given it.
+#[derive(Clone, Copy)]
+pub(super) enum Fill {
+    Nothing,
+    /// Those on drives that are being rebuilt.
+    Rebuilding,
+    /// Those that its chunks are being moved to.
+    Destinations,
 }
 
 pub(crate) struct Repairer {
@@ -51,7 +64,7 @@ impl Repairer {
 
     /// Waits for the memory to read so many rows. It comes before the stripe's lock.
     pub(super) async fn reserve_rows(&self, rows: usize) -> Permit {
-        self.row_pages.acquire(rows * self.geometry.drives).await
+        self.row_pages.acquire(rows * self.geometry.width).await
     }
 
     /// Pages of a locked stripe, dirty data aside: repaired where they can be, and else poison.
@@ -68,7 +81,7 @@ impl Repairer {
                 .collect());
         };
         let mut rows = self.stripes.rows(checksums, stripe, slot, self.geometry.rows_of(&wanted));
-        rows.restore(RepairTargets::Members).await?;
+        rows.restore().await?;
         let lost = wanted
             .clone()
             .map(|nth| self.geometry.cell_of(nth))
@@ -81,7 +94,7 @@ impl Repairer {
     pub(crate) async fn examine(&self, stripe: Stripe, durability: Durability) -> BlockResult<()> {
         let checksums = self.stripes.checksums_of(self.geometry.extent_of(stripe)).await?;
         let _pages = self.reserve_rows(self.geometry.chunk_pages).await;
-        self.check_stripe(&checksums, stripe, RepairTargets::Members, durability).await.map(drop)
+        self.check_stripe(&checksums, stripe, Fill::Nothing, durability).await.map(drop)
     }
 
     /// Examines the stripes of which a read tells otherwise than the list does. The read itself is
@@ -134,7 +147,7 @@ impl Repairer {
         &self,
         checksums: &Checksums,
         stripe: Stripe,
-        targets: RepairTargets,
+        fill: Fill,
         report: Durability,
     ) -> BlockResult<SweepCounts> {
         let _lock = self.stripes.lock(stripe).await;
@@ -147,7 +160,12 @@ impl Repairer {
         let mut rows =
             mapping.slot().map(|slot| self.stripes.rows(checksums, stripe, slot, all_rows));
         if let Some(rows) = &mut rows {
-            swept.repaired_pages = rows.restore(targets).await?;
+            swept.repaired_pages = rows.restore().await?;
+            match fill {
+                Fill::Nothing => {}
+                Fill::Rebuilding => rows.rebuild().await?,
+                Fill::Destinations => rows.copy_to_destinations().await?,
+            }
         }
         let stored = |nth| match &rows {
             Some(rows) => rows.page_or_poison(nth),

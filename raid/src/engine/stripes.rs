@@ -22,6 +22,8 @@ use crate::units::{Extent, Slot, Stripe};
 
 pub(crate) struct Stripes {
     geometry: Geometry,
+    /// Whether pages of zeros are marked, and not stored.
+    marks_unwritten: bool,
     members: Members,
     tables: Arc<Tables>,
     checksums: ChecksumCache,
@@ -37,9 +39,11 @@ impl Stripes {
         tables: Arc<Tables>,
         checksum_pages: usize,
         losses: LossTracker,
+        marks_unwritten: bool,
     ) -> Self {
         Self {
-            geometry: tables.layout.geometry,
+            geometry: tables.geometry,
+            marks_unwritten,
             members,
             checksums: ChecksumCache::new(tables.clone(), checksum_pages),
             poison: Poison(tables.array),
@@ -52,6 +56,11 @@ impl Stripes {
 
     pub(crate) fn geometry(&self) -> Geometry {
         self.geometry
+    }
+
+    /// Whether this new content of a page is to be marked as unwritten.
+    pub(super) fn leaves_unwritten(&self, page: &Page) -> bool {
+        self.marks_unwritten && page.is_shared_zero()
     }
 
     pub(crate) fn members(&self) -> &Members {
@@ -91,6 +100,7 @@ impl Stripes {
         for stripe in self.locks.held() {
             drop(self.locks.lock(stripe).await);
         }
+        self.checksums.until_loaded().await;
     }
 
     pub(super) async fn checksums_of(&self, extent: Extent) -> BlockResult<Rc<Checksums>> {
@@ -101,7 +111,7 @@ impl Stripes {
         Ok(checksums)
     }
 
-    pub(super) fn rows<'a>(
+    pub(crate) fn rows<'a>(
         &'a self,
         checksums: &'a Checksums,
         stripe: Stripe,

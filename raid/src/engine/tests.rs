@@ -13,12 +13,13 @@ use uuid::Uuid;
 use super::*;
 use crate::error::BlockResult;
 use crate::format::Version;
-use crate::layout::{Geometry, Layout};
+use crate::layout::Place;
 use crate::lost_pages::LossReport;
-use crate::members::Place;
+use crate::members::MemberDrive;
+use crate::memory::MapMemory;
 use crate::stale::Salvaged;
 use crate::table::Mapping;
-use crate::units::{Address, Extent, Position, Stripe};
+use crate::units::{Address, Extent, Stripe};
 
 /// Notes what the engine tells its mount.
 #[derive(Default)]
@@ -63,20 +64,28 @@ struct Fixture {
 
 fn with_engine(test: impl AsyncFnOnce(Fixture) + 'static) {
     Simulation::new(1, 1).block_on(async {
-        let layout = Layout::new(Geometry::plan(3, Geometry::MIN_DRIVE_PAGES, 8 << 10).unwrap());
+        let layout = Arc::new(crate::plan::smallest(8 << 10));
         let (drives, mount, mut members) = (SimDrives::new(1), Arc::<FakeMount>::default(), vec![]);
         for role in 0..3 {
-            drives.add(&role.to_string(), layout.drive_pages(), 512);
+            drives.add(&role.to_string(), crate::plan::MIN_DRIVE_PAGES, 512);
             let drive = drives.open(&role.to_string()).await.unwrap();
-            members.push(Some(MemberDrive { id: Uuid::from_u128(role), drive, readable: true }));
+            members.push(Some(MemberDrive {
+                id: Uuid::from_u128(role),
+                drive,
+                readable: true,
+                is_returning: false,
+            }));
         }
-        let unread = Members::new(mount.clone(), Sabotage::None);
-        let tables = Tables::open(layout, Uuid::max(), Version::NEVER, &unread).await.unwrap();
+        let unread = Members::new(mount.clone(), layout.clone(), Sabotage::None);
+        let tables =
+            Tables::open(&layout, Uuid::max(), &[], &unread, MapMemory::new(None)).await.unwrap();
         let engine = Engine::start(EngineConfig {
-            slots: SlotBitmap::of(&tables).await,
+            slots: SlotBitmap::of(&tables, &layout).await,
             tables: Arc::new(tables),
-            drives: members,
-            journal: JournalState { epoch: 1, second_half: false, tails: vec![Position(0)] },
+            journal: JournalState::new(&layout, 1, false, 1),
+            members: MemberSet { layout, drives: members },
+            features: Feature::all_for(1),
+            test: TestSettings::default(),
             checksum_pages: 16,
             lost: LostPages::default(),
             faults: mount.clone(),

@@ -53,6 +53,9 @@ impl Writer {
     /// Writes whole sectors of one extent. `pages` has one for each page that `range` touches.
     pub(crate) async fn write(&self, range: ByteRange, mut pages: &[Page]) -> BlockResult<()> {
         assert_eq!(pages.len(), range.page_count());
+        self.by_stripe(range)
+            .try_for_each(|(stripe, _)| self.stripes.tables().prepare_write(stripe))?;
+        self.stripes.members().counters.wrote_for_host(range.length);
         let pieces = self.by_stripe(range).map(|(stripe, range)| Piece {
             stripe,
             range,

@@ -9,15 +9,16 @@ use remora_pages::{PAGE_SIZE, Page, PageMut, crc32c};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::entry::{Entry, Footprint, Reader, put_count};
+use super::bytes::{Reader, put_count};
+use super::entry::{Entry, Footprint};
 use super::ring::Ring;
-use crate::layout::{Geometry, MAX_STRIPE_PAGES};
+use crate::layout::{Layout, MAX_STRIPE_PAGES};
 use crate::units::Position;
 
 pub(super) const MAX_ENTRIES: usize = 128;
 pub(super) const MAX_ENTRY_BYTES: usize = 2816;
 const MAX_ECHO_BYTES: usize = PAGE_SIZE - size_of::<Fixed>() - MAX_ENTRY_BYTES;
-const _: () = assert!(Entry::map_bytes(MAX_STRIPE_PAGES) <= MAX_ENTRY_BYTES);
+const _: () = assert!(Entry::map_bytes(MAX_STRIPE_PAGES, MAX_STRIPE_PAGES) <= MAX_ENTRY_BYTES);
 const _: () = assert!(10 + MAX_ENTRIES * Footprint::BYTES <= MAX_ECHO_BYTES);
 
 const MAGIC: [u8; 8] = *b"REMORA\0J";
@@ -111,7 +112,7 @@ impl HeaderWriter {
 
 impl Header {
     /// `None` unless `page` is a whole header of this lane and epoch.
-    pub(super) fn decode(page: &[u8; PAGE_SIZE], ring: &Ring, geometry: &Geometry) -> Option<Self> {
+    pub(super) fn decode(page: &[u8; PAGE_SIZE], ring: &Ring, layout: &Layout) -> Option<Self> {
         let (fixed, rest) = Fixed::ref_from_prefix(page).ok()?;
         let is_ours = fixed.magic == MAGIC && fixed.epoch == ring.epoch && fixed.lane == ring.lane;
         if !is_ours
@@ -123,13 +124,13 @@ impl Header {
         let (entry_bytes, rest) = rest.split_at_checked(fixed.entry_bytes.get().into())?;
         let (mut entries, mut reader) = (Vec::new(), Reader(entry_bytes));
         while !reader.0.is_empty() {
-            entries.push(Entry::decode(&mut reader, geometry)?);
+            entries.push(Entry::decode(&mut reader, layout)?);
         }
         let (mut echoes, mut reader) =
             (Vec::new(), Reader(rest.get(..fixed.echo_bytes.get().into())?));
         while !reader.0.is_empty() {
             let position = Position(reader.u64()?);
-            let footprints = (0..reader.count()?).map(|_| Footprint::decode(&mut reader, geometry));
+            let footprints = (0..reader.count()?).map(|_| Footprint::decode(&mut reader, layout));
             echoes.push((position, footprints.collect::<Option<_>>()?));
         }
         let position = Position(fixed.position.get());
@@ -148,18 +149,26 @@ impl Header {
 mod tests {
     use super::*;
     use crate::integrity::Checksum;
-    use crate::journal::Source;
+    use crate::journal::{Cell, RowUpdate, Source};
     use crate::label::JournalState;
-    use crate::layout::Layout;
+    use crate::plan;
     use crate::table::Mapping;
     use crate::units::{Address, Sectors, Slot, Stripe};
 
-    fn second_header() -> (Page, Ring, Geometry, Vec<Entry>) {
-        let geometry = Geometry::plan(3, Geometry::MIN_DRIVE_PAGES, 4096).unwrap();
-        let state = JournalState { epoch: 9, second_half: false, tails: vec![Position(0)] };
-        let ring = Ring::new(&Layout::new(geometry), &state, 0);
+    fn second_header() -> (Page, Ring, Layout, Vec<Entry>) {
+        let layout = plan::smallest(4096);
+        let ring = Ring::new(
+            &layout,
+            &JournalState { epoch: 9, ..JournalState::new(&layout, 1, false, 1) },
+            0,
+        );
         let (source, covers) =
             (Source { position: Position(1), checksum: Checksum(2) }, Position(3));
+        let plain = Cell { column: 1, source: Some(source), was_unwritten: false };
+        let row = |slot, cells: &[Cell], intent| {
+            let update = RowUpdate { cells: cells.into(), intent };
+            Entry::Row { stripe: Stripe(1), slot: Slot(slot), row: 0, covers, update }
+        };
         let entries = vec![
             Entry::Write { address: Address(4), sectors: Sectors(5), source: Some(source) },
             Entry::Write { address: Address(6), sectors: Sectors::ALL, source: None },
@@ -167,25 +176,28 @@ mod tests {
                 stripe: Stripe(7),
                 mapping: Mapping::At(Slot(8)),
                 covers,
-                checksums: vec![Checksum(1); 2],
+                checksums: vec![Some(Checksum(1)); 2],
             },
             Entry::Map { stripe: Stripe(9), mapping: Mapping::Unmapped, covers, checksums: vec![] },
-            Entry::Row {
-                stripe: Stripe(1),
-                slot: Slot(2),
-                row: 0,
+            Entry::Map {
+                stripe: Stripe(3),
+                mapping: Mapping::At(Slot(2)),
                 covers,
-                cells: [(1, source), (2, source)].into(),
+                checksums: vec![None, Some(Checksum(5))],
             },
+            row(2, &[plain, Cell { column: 2, ..plain }], None),
+            row(1 << 40, &[plain], None),
+            row(2, &[Cell { source: None, ..plain }], None),
+            row(2, &[Cell { was_unwritten: true, ..plain }], Some([Checksum(6); 8])),
         ];
         let mut writer = HeaderWriter::default();
         writer.encode(&ring, Position(0), Position(0), &entries[..1], 1);
-        (writer.encode(&ring, Position(2), Position(2), &entries, 3), ring, geometry, entries)
+        (writer.encode(&ring, Position(2), Position(2), &entries, 3), ring, layout, entries)
     }
 
     #[test]
     fn a_header_comes_back_with_the_echo_of_the_one_before() {
-        let (page, ring, geometry, entries) = second_header();
+        let (page, ring, layout, entries) = second_header();
         let echoes = vec![(Position(0), vec![Footprint::Sectors(Address(4), Sectors(5))])];
         let expected = Header {
             position: Position(2),
@@ -194,29 +206,28 @@ mod tests {
             entries,
             echoes,
         };
-        assert_eq!(Header::decode(&page, &ring, &geometry), Some(expected));
-        assert_eq!(Header::decode(&page, &Ring { epoch: 10, ..ring }, &geometry), None);
-        assert_eq!(Header::decode(&page, &Ring { lane: 1, ..ring }, &geometry), None);
+        assert_eq!(Header::decode(&page, &ring, &layout), Some(expected));
+        assert_eq!(Header::decode(&page, &Ring { epoch: 10, ..ring }, &layout), None);
+        assert_eq!(Header::decode(&page, &Ring { lane: 1, ..ring }, &layout), None);
     }
 
     #[test]
     fn a_header_with_a_right_checksum_and_wrong_bytes_stays_inside_the_array() {
-        let (page, ring, geometry, _) = second_header();
+        let (page, ring, layout, _) = second_header();
         let (mut random, mut accepted) = (fastrand::Rng::with_seed(1), 0);
         for _ in 0..20_000 {
             let mut page = PageMut::copy_of(&page);
-            (0..random.usize(1..4)).for_each(|_| page[random.usize(20..220)] = random.u8(..));
+            (0..random.usize(1..4)).for_each(|_| page[random.usize(20..420)] = random.u8(..));
             let checksum = crc32c(&page[CHECKED_FROM..]);
             page[MAGIC.len()..CHECKED_FROM].copy_from_slice(&checksum.to_le_bytes());
-            for entry in Header::decode(&page, &ring, &geometry)
-                .into_iter()
-                .flat_map(|header| header.entries)
+            for entry in
+                Header::decode(&page, &ring, &layout).into_iter().flat_map(|header| header.entries)
             {
                 let stripe = match entry {
-                    Entry::Write { address, .. } => geometry.stripe_of(address).0,
+                    Entry::Write { address, .. } => layout.geometry.stripe_of(address).0,
                     Entry::Map { stripe, .. } | Entry::Row { stripe, .. } => stripe,
                 };
-                assert!(stripe.0 < geometry.stripes());
+                assert!(stripe.0 < layout.geometry.stripes_in(layout.extents()));
                 accepted += 1;
             }
         }

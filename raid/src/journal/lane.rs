@@ -88,6 +88,10 @@ impl Lane {
         Self { ring, tail, acknowledged, head, unsent, in_flight, may_send, was_sent }
     }
 
+    pub(crate) fn tail(&self) -> Position {
+        self.tail.get()
+    }
+
     pub(crate) fn head(&self) -> Position {
         self.head.get()
     }
@@ -168,7 +172,8 @@ impl Lane {
     /// Sends records for ever. As a task of its own it runs after those that were ready along
     /// with the first to append, so their entries share its record.
     pub(crate) async fn send(&self, members: &Members) {
-        let copies = if members.sabotage == Sabotage::OneJournalCopy { 1 } else { 2 };
+        let copies =
+            if members.sabotage == Sabotage::OneJournalCopy { 1 } else { self.ring.copies().end };
         let mut headers = HeaderWriter::default();
         loop {
             self.may_send.until(|| self.is_ready_to_send()).await;

@@ -7,8 +7,8 @@ use super::entry::Source;
 use crate::error::BlockResult;
 use crate::integrity::Checksum;
 use crate::label::JournalState;
-use crate::layout::{Layout, Mirror};
-use crate::members::{Members, Place, Writes};
+use crate::layout::{Layout, Mirror, Place};
+use crate::members::{Members, Writes};
 use crate::units::{Position, index};
 
 /// The ring of pages that one lane has in one epoch.
@@ -23,15 +23,24 @@ pub(crate) struct Ring {
 
 impl Ring {
     pub(crate) fn new(layout: &Layout, state: &JournalState, lane: usize) -> Self {
-        let half = layout.geometry.journal_pages;
-        let pages = half / state.tails.len() as u64;
+        let (half, pages) = (layout.journal_half_pages(state.groups), state.lane_pages);
         let first = u64::from(state.second_half) * half + lane as u64 * pages;
         let lane = u16::try_from(lane).expect("the journal has room for fewer lanes");
-        Self { mirror: layout.journal, first, pages: index(pages), epoch: state.epoch, lane }
+        Self {
+            mirror: layout.journal(state.groups),
+            first,
+            pages: index(pages),
+            epoch: state.epoch,
+            lane,
+        }
     }
 
-    pub(super) fn locate(&self, position: Position, copy: usize) -> Place {
-        self.mirror.locate(self.first + position.0 % self.pages as u64, copy)
+    pub(super) fn copies(&self) -> std::ops::Range<usize> {
+        0..self.mirror.copies
+    }
+
+    pub(super) fn locate(&self, members: &Members, position: Position, copy: usize) -> Place {
+        members.locate_copy(&self.mirror, self.first + position.0 % self.pages as u64, copy)
     }
 
     /// Cuts `count` pages from `start` on into the pieces that lie together on a drive.
@@ -65,7 +74,7 @@ impl Ring {
         for (position, count) in self.runs(start, pages.len()) {
             members.write(
                 writes,
-                self.locate(position, copy),
+                self.locate(members, position, copy),
                 &pages[position - start..][..count],
                 Durability::Durable,
             );
@@ -78,8 +87,8 @@ impl Ring {
         members: &Members,
         source: Source,
     ) -> BlockResult<Option<Page>> {
-        for copy in 0..self.mirror.copies {
-            let page = members.read_page(self.locate(source.position, copy)).await?;
+        for copy in self.copies() {
+            let page = members.read_page(self.locate(members, source.position, copy)).await?;
             if let Some(page) = page.filter(|page| Checksum::of(page) == source.checksum) {
                 return Ok(Some(page));
             }
@@ -96,8 +105,8 @@ impl Ring {
         if let Some(page) = self.read(members, source).await? {
             return Ok(Some(page));
         }
-        for copy in 0..self.mirror.copies {
-            let offers = members.read_stale(self.locate(source.position, copy), 1).await?;
+        for copy in self.copies() {
+            let offers = members.read_stale(self.locate(members, source.position, copy), 1).await?;
             let mut pages = offers.into_iter().flatten().flatten();
             if let Some(page) = pages.find(|page| Checksum::of(page) == source.checksum) {
                 return Ok(Some(page));
@@ -115,8 +124,8 @@ impl Ring {
         is_wanted: impl Fn(&Page) -> bool,
     ) -> BlockResult<bool> {
         let mut pages = Vec::new();
-        for copy in 0..self.mirror.copies {
-            pages.extend(members.read_page(self.locate(position, copy)).await?);
+        for copy in self.copies() {
+            pages.extend(members.read_page(self.locate(members, position, copy)).await?);
         }
         Ok(!pages.is_empty() && !pages.iter().any(is_wanted))
     }

@@ -10,7 +10,7 @@ use super::header::Header;
 use super::ring::Ring;
 use crate::error::BlockResult;
 use crate::integrity::Checksum;
-use crate::layout::Geometry;
+use crate::layout::Layout;
 use crate::members::{Members, Writes};
 use crate::units::Position;
 
@@ -48,35 +48,36 @@ pub(crate) struct Scan {
 }
 
 impl Scan {
-    /// Looks at every page of both copies, so that damage in the middle does not pass for the end.
+    /// Looks at every page of every copy, so that damage in the middle does not pass for the end.
     /// It writes nothing.
     pub(crate) async fn of(
         members: &Members,
         ring: &Ring,
-        geometry: &Geometry,
+        layout: &Layout,
         tail: Position,
     ) -> BlockResult<Self> {
         if !members.is_read_only() {
-            let scan = Self::read(members, ring, geometry, tail, Sources::Members).await?;
+            let scan = Self::read(members, ring, layout, tail, Sources::Members).await?;
             let is_lost = |step: &Replayed| matches!(step, Replayed::Lost(..));
             if !scan.has_unknown_loss && !scan.history.iter().any(is_lost) {
                 return Ok(scan);
             }
         }
-        Self::read(members, ring, geometry, tail, Sources::AlsoStale).await
+        Self::read(members, ring, layout, tail, Sources::AlsoStale).await
     }
 
     async fn read(
         members: &Members,
         ring: &Ring,
-        geometry: &Geometry,
+        layout: &Layout,
         tail: Position,
         sources: Sources,
     ) -> BlockResult<Self> {
         let mut scan = Self { acknowledged: tail, ..Self::default() };
-        let runs = ring.runs(tail, ring.pages).flat_map(|run| [(run, 0), (run, 1)]);
+        let runs =
+            ring.runs(tail, ring.pages).flat_map(|run| ring.copies().map(move |copy| (run, copy)));
         let read = async |((start, count), copy)| {
-            let place = ring.locate(start, copy);
+            let place = ring.locate(members, start, copy);
             let mut copies = vec![members.salvage(place, count).await?];
             if sources == Sources::AlsoStale {
                 copies.extend(members.read_stale(place, count).await?);
@@ -90,7 +91,7 @@ impl Scan {
                 let fits = |header: &Header| {
                     header.position == position && header.end <= tail + ring.pages
                 };
-                if let Some(header) = Header::decode(&page, ring, geometry).filter(fits) {
+                if let Some(header) = Header::decode(&page, ring, layout).filter(fits) {
                     scan.acknowledged = scan.acknowledged.max(header.acknowledged);
                     scan.headers.entry(position).or_insert((header, 0)).1 += 1;
                     scan.header_pages.insert(position, page);
@@ -106,10 +107,10 @@ impl Scan {
         while position < self.acknowledged {
             if let Some((header, copies)) = self.headers.remove(&position) {
                 let is_readable =
-                    |&copy: &usize| members.is_readable(ring.locate(position, copy).0);
-                members
-                    .counters
-                    .repaired_metadata(u64::from(copies < (0..2).filter(is_readable).count()));
+                    |&copy: &usize| members.is_readable(ring.locate(members, position, copy).role);
+                members.counters.repaired_metadata(u64::from(
+                    copies < ring.copies().filter(is_readable).count(),
+                ));
                 position = self.take(header);
                 continue;
             }
@@ -172,12 +173,12 @@ impl Scan {
         mut self,
         members: &Members,
         ring: &Ring,
-        geometry: &Geometry,
+        layout: &Layout,
     ) -> BlockResult<(Vec<Replayed>, bool)> {
         let mut position = self.acknowledged;
         let is_end_proven = loop {
             let is_its_header = move |page: &Page| {
-                Header::decode(page, ring, geometry).is_some_and(|it| it.position == position)
+                Header::decode(page, ring, layout).is_some_and(|it| it.position == position)
             };
             position = match self.headers.remove(&position) {
                 Some((header, _)) if was_cut_short(members, ring, &header).await? => break true,
@@ -217,7 +218,7 @@ async fn was_cut_short(members: &Members, ring: &Ring, header: &Header) -> Block
     Ok(false)
 }
 
-/// Whether all of a record that may have been cut short is there. If so, it is first given both
+/// Whether all of a record that may have been cut short is there. If so, it is first given all
 /// its copies: recovery is about to act on it, and must find it again after another crash.
 async fn complete(
     members: &Members,
@@ -239,6 +240,6 @@ async fn complete(
     };
     // The bytes are the same as those that are right already, so a torn write cannot harm them.
     let mut writes = Writes::default();
-    (0..2).for_each(|copy| ring.write(members, &mut writes, header.position, &pages, copy));
+    ring.copies().for_each(|copy| ring.write(members, &mut writes, header.position, &pages, copy));
     members.finish(writes).await.map(|()| true)
 }

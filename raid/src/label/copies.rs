@@ -10,6 +10,7 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::body::Label;
+use super::encoding::{Encoded, Newer, decode};
 use crate::format::{FORMAT_VERSION, LABEL_AREA_PAGES, LABEL_PLACE_PAGES};
 
 pub(crate) const MAX_BODY_BYTES: usize = LABEL_PLACE_PAGES * PAGE_SIZE - size_of::<Header>();
@@ -32,8 +33,7 @@ struct Header {
 /// What a drive's labels say.
 pub(crate) enum Found {
     Nothing,
-    /// A format version that this release does not know.
-    Newer(u32),
+    Newer(Newer),
     /// The newest of its labels, with how many copies were not fit to read.
     Label {
         drive: Uuid,
@@ -63,19 +63,18 @@ pub(crate) fn write(
     queue: &Queue,
     drive_pages: u64,
     drive: Uuid,
-    sequence: u64,
-    body: &[u8],
+    Encoded { version, sequence, bytes: body }: &Encoded,
 ) -> impl Future<Output = Result<(), DriveError>> + use<> {
     assert!(body.len() <= MAX_BODY_BYTES, "the label has outgrown its place");
     let body_bytes = U32::new(u32::try_from(body.len()).expect("just checked"));
     let header = Header {
         magic: MAGIC,
         checksum: U32::ZERO,
-        version: FORMAT_VERSION.into(),
+        version: (*version).into(),
         body_bytes,
         drive: drive.into_bytes(),
     };
-    let mut bytes = [header.as_bytes(), body].concat();
+    let mut bytes = [header.as_bytes(), &body[..]].concat();
     let checksum = crc32c(&bytes[CHECKED_FROM..]);
     bytes[MAGIC.len()..CHECKED_FROM].copy_from_slice(&checksum.to_le_bytes());
     let to_page = |piece: &[u8]| {
@@ -85,8 +84,15 @@ pub(crate) fn write(
     };
     let pages: Pages = bytes.chunks(PAGE_SIZE).map(to_page).collect();
     let [head, tail] =
-        places(drive_pages, sequence).map(|place| queue.write(place, &pages, Durability::Durable));
+        places(drive_pages, *sequence).map(|place| queue.write(place, &pages, Durability::Durable));
     async { head.await.and(tail.await) }
+}
+
+impl Encoded {
+    /// What [`write`] puts on one drive.
+    pub(crate) fn pages_per_drive(&self) -> usize {
+        2 * (size_of::<Header>() + self.bytes.len()).div_ceil(PAGE_SIZE)
+    }
 }
 
 /// Durably clears both ends of a drive, of our labels and of anybody else's.
@@ -146,13 +152,13 @@ fn choose(copies: &[Copy]) -> Found {
         // If the drive has shrunk, its far end is hosts' data, which may look like anything.
         if labels.first().is_some_and(|(first, ..)| first != drive) {
             continue;
-        } else if *version > FORMAT_VERSION {
-            return Found::Newer(*version);
         }
         whole += 1;
         if labels.iter().all(|(_, seen, _)| seen != body) {
-            let label = serde_json::from_slice(body).ok().filter(Label::is_valid);
-            labels.extend(label.map(|label| (*drive, &body[..], label)));
+            match decode(*version, body) {
+                Ok(label) => labels.extend(label.map(|label| (*drive, &body[..], label))),
+                Err(newer) => return Found::Newer(newer),
+            }
         }
     }
     let claims_newer = |copy: &Copy| match *copy {
@@ -165,7 +171,7 @@ fn choose(copies: &[Copy]) -> Found {
         }
         // Rot does not make two copies agree.
         None => match copies.iter().filter_map(claims_newer).collect::<Vec<_>>()[..] {
-            [version, same, ..] if version == same => Found::Newer(version),
+            [version, same, ..] if version == same => Found::Newer(Newer::Format(version)),
             _ => Found::Nothing,
         },
     }

@@ -1,24 +1,26 @@
-//! The label: everything about an array that is not in its journal or tables.
+//! The label: who is in an array, where things lie, and how much of the other structures counts.
 
 mod body;
 mod copies;
 mod drive_record;
-mod extents;
+mod encoding;
+pub(crate) mod format1;
 mod generation;
-mod losses;
+mod journal_state;
 mod own;
+mod roles;
 mod roster;
 mod summary;
-mod volume_changes;
-mod volume_record;
+mod sweep;
 
-pub(crate) use body::{JournalState, Label, Sweep, new_id};
+pub(crate) use body::{CatalogueHead, Label, new_id};
 #[cfg(feature = "simulation")]
 pub(crate) use copies::places;
-pub(crate) use copies::{Found, read, wipe, write};
+pub(crate) use copies::{Found, MAX_BODY_BYTES, read, wipe, write};
 pub(crate) use drive_record::{DriveRecord, EjectReason, Standing};
+pub(crate) use encoding::{Newer, encode};
 pub(crate) use generation::Generation;
+pub(crate) use journal_state::JournalState;
 pub(crate) use own::OwnLabels;
 pub(crate) use summary::describe;
-pub(crate) use volume_changes::{add_volume, check_room_for_volumes, find_volume, grow_volume};
-pub(crate) use volume_record::{Run, VolumeRecord, translate};
+pub(crate) use sweep::{Reshape, Sweep};

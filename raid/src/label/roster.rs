@@ -5,6 +5,8 @@ use uuid::Uuid;
 
 use super::body::Label;
 use super::drive_record::{DriveRecord, EjectReason, Standing};
+use crate::error::ArrayError;
+use crate::layout::MAX_ROLES;
 use crate::units::Role;
 
 /// A drive that has vanished this often while in use is not trusted again.
@@ -23,24 +25,32 @@ impl Label {
         named.map(DriveRecord::is_in).max() == Some(false)
     }
 
-    /// Whether every role has a member that can be read.
-    pub(crate) fn is_redundant(&self) -> bool {
-        self.drives.iter().filter(|drive| drive.is_member()).count() == self.geometry.drives
-    }
-
-    /// Whether the array could not serve without this drive.
-    pub(crate) fn depends_on(&self, id: Uuid) -> bool {
-        !self.is_redundant() && self.drive(id).is_some_and(DriveRecord::is_member)
+    /// The drive that an operator means by this name or identifier.
+    pub(crate) fn find_drive(&self, name: &str) -> Result<&DriveRecord, ArrayError> {
+        let named = self.drives.iter().filter(|it| it.name == name || it.id.to_string() == name);
+        named.max_by_key(|drive| drive.is_in()).ok_or_else(|| {
+            let names: Vec<&str> = self.drives.iter().map(|drive| &*drive.name).collect();
+            let (array, names) = (&self.name, names.join(", "));
+            ArrayError::NotFound(format!("array {array} has no drive {name}; it has {names}"))
+        })
     }
 
     /// Takes out a drive that the array does not depend on.
     pub(crate) fn eject(&mut self, id: Uuid, why: EjectReason) {
-        assert!(!self.depends_on(id), "an array has at most one member missing");
+        assert!(!self.depends_on(id), "no more members are missing than there are parities");
         let Some(place) = self.drives.iter().position(|drive| drive.id == id) else { return };
         // Moved to the end, so that those who left longest ago are forgotten first.
         let mut drive = self.drives.remove(place);
-        if matches!(drive.standing, Standing::Rebuilding(_)) {
-            self.rebuild = None;
+        self.rebuild = self.rebuild.filter(|_| self.drives.iter().any(DriveRecord::is_rebuilding));
+        if drive.is_member() || drive.is_rebuilding() && drive.missed_since.is_some() {
+            drive.left_at = Some(self.generation.sequence);
+        }
+        // What has been copied to it is not kept up to date from now on.
+        let (sweep, destinations) = (self.new_sweep(), self.layout.destinations());
+        if let Some(reshape) = &mut self.reshape
+            && drive.role().is_some_and(|role| destinations.contains(&role))
+        {
+            reshape.sweep = sweep;
         }
         drive.former_role = drive.role().or(drive.former_role);
         drive.dropouts += u32::from(matches!(why, EjectReason::Error(DriveError::Gone)));
@@ -78,67 +88,65 @@ impl Label {
     /// Gives a member that is out the role that it has in `record`, unless another has filled it.
     pub(crate) fn reinstate(&mut self, record: &DriveRecord) -> bool {
         let Standing::Member(role) = record.standing else { return false };
-        if role.0 >= self.geometry.drives
-            || self.drives.iter().any(|drive| drive.standing == Standing::Member(role))
-        {
+        if !self.roles().contains(&role) || self.has_member(role) {
             return false;
         }
         for drive in &mut self.drives {
             if drive.id == record.id {
                 *drive = record.clone();
             } else if drive.standing == Standing::Rebuilding(role) {
-                (drive.standing, self.rebuild) = (Standing::Spare, None);
+                drive.standing = Standing::Spare;
             }
         }
+        self.rebuild = self.rebuild.filter(|_| self.drives.iter().any(DriveRecord::is_rebuilding));
         true
     }
 
-    /// Makes an absent drive a spare, the first in line for a vacant role.
-    pub(crate) fn readmit(&mut self, id: Uuid) -> bool {
+    /// Makes an absent drive a spare, the first in line for a vacant role. Its `own` label tells
+    /// what it has missed, if that is the one with which it left.
+    pub(crate) fn readmit(&mut self, id: Uuid, own: &Self) -> bool {
         let is_it = |drive: &DriveRecord| drive.id == id && drive.standing == Standing::Absent;
         let Some(place) = self.drives.iter().position(is_it) else { return false };
-        let record = DriveRecord { standing: Standing::Spare, ..self.drives.remove(place) };
-        self.drives.push(record);
+        let drive = self.drives.remove(place);
+        let is_as_it_left = |left_at: u64| {
+            (left_at.saturating_sub(1)..=left_at + 2).contains(&own.generation.sequence)
+        };
+        let missed_since = (drive.left_at.is_some_and(is_as_it_left))
+            .then(|| drive.missed_since.unwrap_or(own.checkpoint));
+        self.drives.push(DriveRecord {
+            standing: Standing::Spare,
+            left_at: None,
+            missed_since,
+            ..drive
+        });
         true
     }
 
-    /// Takes in a new spare. It stands in for any drive that is out and had its name or was the
-    /// `former` self of it, and otherwise for the one that left first.
-    pub(crate) fn add_spare(&mut self, id: Uuid, name: &str, former: Option<Uuid>) {
+    /// Whether a drive with this label has served hosts without any of the members, while they did
+    /// without it. Only half of four drives with two parities can.
+    pub(crate) fn has_diverged(&self, id: Uuid, own: &Self) -> bool {
+        let went_on = |left_at: u64| own.generation.sequence > left_at + 2;
+        self.layout.geometry.columns() <= self.layout.geometry.parity
+            && self.drive(id).is_some_and(|drive| drive.left_at.is_some_and(went_on))
+            && self.holders().all(|member| own.drive(member.id).is_none_or(|it| !it.is_member()))
+    }
+
+    /// Takes in a new spare, in the place of any drive that is out and had its name or was the
+    /// `former` self of it. Says whether there was such a drive.
+    pub(crate) fn take_in(&mut self, record: DriveRecord, former: Option<Uuid>) -> bool {
         let former_role = former.and_then(|id| self.drive(id)?.former_role);
         let listed = self.drives.len();
-        self.drives.retain(|it| it.is_in() || (it.name != name && Some(it.id) != former));
-        if self.drives.len() == listed
+        self.drives.retain(|it| it.is_in() || (it.name != record.name && Some(it.id) != former));
+        self.drives.push(DriveRecord { former_role, wanted: true, ..record });
+        self.drives.len() <= listed
+    }
+
+    /// Likewise, but otherwise it stands in for the drive that left first.
+    pub(crate) fn add_spare(&mut self, record: DriveRecord, former: Option<Uuid>) {
+        if !self.take_in(record, former)
             && let Some(replaced) = self.drives.iter_mut().find(|it| !it.is_in() && it.wanted)
         {
             replaced.wanted = false;
-        }
-        let record = DriveRecord::new(id, name, Standing::Spare);
-        self.drives.push(DriveRecord { former_role, wanted: true, ..record });
-    }
-
-    /// Of the drives that are out, the one whose role has no member now.
-    pub(crate) fn last_member_to_leave(&self) -> Option<&DriveRecord> {
-        let has_member = |role| self.drives.iter().any(|it| it.standing == Standing::Member(role));
-        let departed = || self.drives.iter().rev().filter(|drive| !drive.is_in());
-        // Labels of the first release do not say which role a drive had.
-        let fallback = || departed().next();
-        departed().find(|it| it.former_role.is_some_and(|role| !has_member(role))).or_else(fallback)
-    }
-
-    /// The role that has no drive, if there is one.
-    pub(crate) fn vacancy(&self) -> Option<Role> {
-        let is_vacant = |&role: &Role| self.drives.iter().all(|drive| drive.role() != Some(role));
-        (0..self.geometry.drives).map(Role).find(is_vacant)
-    }
-
-    /// Gives a vacant role to a spare: the latest to come, so a member that returns has it back.
-    pub(crate) fn fill_vacancy(&mut self) {
-        let (Some(role), sweep) = (self.vacancy(), self.new_sweep()) else { return };
-        if let Some(spare) = self.drives.iter_mut().rfind(|drive| drive.standing == Standing::Spare)
-        {
-            spare.standing = Standing::Rebuilding(role);
-            self.rebuild = Some(sweep);
         }
     }
 
@@ -146,16 +154,16 @@ impl Label {
         let count = |test: &dyn Fn(&DriveRecord) -> bool| {
             self.drives.iter().filter(|drive| test(drive)).count()
         };
-        let rebuilding = count(&|drive| matches!(drive.standing, Standing::Rebuilding(_)));
-        count(&DriveRecord::is_member) >= self.geometry.columns()
-            && rebuilding == usize::from(self.rebuild.is_some())
+        self.missing_roles().count() <= self.layout.geometry.parity
+            && (count(&DriveRecord::is_rebuilding) > 0) == self.rebuild.is_some()
             && self.drives.iter().all(|drive| {
                 let is_sole = |role: Role| {
-                    role.0 < self.geometry.drives && count(&|other| other.role() == Some(role)) == 1
+                    role.0 < MAX_ROLES && count(&|other| other.role() == Some(role)) == 1
                 };
                 count(&|other| other.id == drive.id) == 1
                     && drive.role().is_none_or(is_sole)
                     && drive.dropouts < 1 << 30
+                    && drive.left_at.is_none_or(|sequence| sequence < 1 << 60)
             })
     }
 }

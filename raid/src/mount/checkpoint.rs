@@ -16,6 +16,7 @@ use super::engines::Engines;
 use super::labels::LabelStore;
 use super::lifecycle::Lifecycle;
 use super::progress::SweepProgress;
+use super::untrimmed::Untrimmed;
 use crate::engine::{CheckpointRequests, CheckpointScope, Engine};
 use crate::error::BlockResult;
 use crate::format::Version;
@@ -38,6 +39,7 @@ pub(crate) struct Checkpointer {
     members: Rc<Members>,
     tables: Arc<Tables>,
     progress: Rc<SweepProgress>,
+    untrimmed: Rc<Untrimmed>,
     /// The journal that the engines write. The label's may be an older one.
     journal: RefCell<JournalState>,
     is_wanted: Cell<bool>,
@@ -58,10 +60,22 @@ impl Checkpointer {
         control: &ControlPlane,
         tables: Arc<Tables>,
         progress: Rc<SweepProgress>,
+        untrimmed: Rc<Untrimmed>,
     ) -> Self {
         let ControlPlane { lifecycle, labels, engines, members, .. } = control.clone();
         let (journal, is_wanted, lock) = (RefCell::default(), Cell::new(false), Semaphore::new(1));
-        Self { lifecycle, labels, engines, members, tables, progress, journal, is_wanted, lock }
+        Self {
+            lifecycle,
+            labels,
+            engines,
+            members,
+            tables,
+            progress,
+            untrimmed,
+            journal,
+            is_wanted,
+            lock,
+        }
     }
 
     /// New engines have been started, with this journal.
@@ -76,6 +90,7 @@ impl Checkpointer {
     /// Empties the journal for good, and records that there is nothing to replay.
     pub(super) async fn close_journal(&self) -> BlockResult<()> {
         let lock = self.lock().await;
+        self.engines.tell_all(|engine| engine.slots().release_kept()).await?;
         self.checkpoint_locked(&lock, CheckpointScope::All).await?;
         let is_empty = async |engine: Rc<Engine>| Ok(engine.journal().lane().used_pages() == 0);
         if !self.engines.on_all(is_empty).await?.contains(&false) {
@@ -125,13 +140,15 @@ impl Checkpointer {
         self.is_wanted.set(false);
         // Every start commits a label first, so no version is ever used twice.
         let version = Version::of(self.labels.current().generation.sequence + 1);
-        // As of now, so that the flushes below cover all that they claim.
-        let sweeps = (*self.progress).clone();
+        // As of now, so that the flushes below cover all that they claim. A sweep leaves checksums to
+        // be saved by every lane, so its progress counts only if they all take part.
+        let sweeps = (scope != CheckpointScope::Most).then(|| (*self.progress).clone());
         let saved = async {
             let tails = self
                 .engines
                 .on_all(async move |engine| engine.journal().save(scope, version).await)
                 .await?;
+            self.untrimmed.gather(&self.engines).await?;
             self.tables.save(&self.members, version).await.map(|()| tails)
         };
         // Pages that were taken for clean may not have been written, so there is no second try.
@@ -139,8 +156,9 @@ impl Checkpointer {
         self.labels
             .commit(|label| {
                 label.journal = JournalState { tails: tails.clone(), ..*self.journal.borrow() };
-                label.tables = self.tables.top_version();
-                sweeps.record(label);
+                (label.checkpoint, label.tables) = (version, self.tables.top_versions());
+                label.untrimmed = self.untrimmed.for_label();
+                sweeps.inspect(|sweeps| sweeps.record(label));
             })
             .await?;
         self.engines.tell_all(move |engine| engine.journal().release(tails[reactor::id().0])).await

@@ -28,7 +28,7 @@ impl ControlPlane {
         drives: OpenDrives,
     ) -> Self {
         let engines = Rc::<Engines>::default();
-        let members = Rc::new(Members::new(faults, context.options.sabotage));
+        let members = Rc::new(Members::new(faults, label.layout.clone(), context.options.sabotage));
         let lifecycle = Rc::new(Lifecycle::new(engines.clone(), members.clone()));
         let labels = Rc::new(LabelStore::new(
             context.clone(),

@@ -80,6 +80,15 @@ impl Engines {
         self.on_all(work).await.map(drop)
     }
 
+    /// Waits for the work on stripes that is under way.
+    pub(super) async fn quiesce(&self) -> BlockResult<()> {
+        let quiesce = async |engine: Rc<Engine>| {
+            engine.stripes().quiesce().await;
+            Ok(())
+        };
+        self.on_all(quiesce).await.map(drop)
+    }
+
     /// Has every engine fail its requests, and does not wait for that.
     pub(super) fn halt(&self) {
         let engines = self.engines;

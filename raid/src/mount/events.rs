@@ -2,7 +2,7 @@
 
 use crate::assembly::Prober;
 use crate::label::{DriveRecord, Label, Standing};
-use crate::status::ScrubResult;
+use crate::status::{ReshapeKind, ScrubResult};
 
 pub(super) fn tell_changes(before: &Label, after: &Label, prober: &Prober) {
     for drive in &after.drives {
@@ -11,11 +11,55 @@ pub(super) fn tell_changes(before: &Label, after: &Label, prober: &Prober) {
             tell_of_drive(&after.name, drive, standing_before, prober);
         }
     }
+    for drive in before.drives.iter().filter(|it| it.is_in() && after.drive(it.id).is_none()) {
+        let (array, drive) = (&after.name, &drive.name);
+        tracing::info!(
+            event = "drive_removed",
+            array,
+            drive,
+            "a drive was removed, and can be taken out"
+        );
+    }
+    tell_of_reshape(before, after);
+    if before.is_format_1 && !after.is_format_1 {
+        tracing::warn!(
+            event = "array_migrated",
+            array = after.name,
+            "the array was migrated from format 1 to format 2; there is no way back, and earlier \
+             releases will refuse its drives"
+        );
+    }
     if before.scrub.is_none() && after.scrub.is_some() {
         tracing::info!(event = "scrub_started", array = after.name, "a scrub has started");
     }
     if before.lost != after.lost {
         tell_of_losses(before, after);
+    }
+}
+
+fn tell_of_reshape(before: &Label, after: &Label) {
+    let kind_in = |label: &Label| {
+        label.reshape.as_ref().map(|reshape| match reshape.kind {
+            ReshapeKind::Grow => "grow",
+            ReshapeKind::Replace => "replace",
+            ReshapeKind::Remove => "remove",
+        })
+    };
+    let (array, capacity_bytes) = (&after.name, after.layout.capacity_bytes());
+    match (kind_in(before), kind_in(after)) {
+        (None, Some(kind)) => {
+            tracing::info!(event = "reshape_started", array, kind, "a reshape has started")
+        }
+        (Some(kind), None) => {
+            tracing::info!(
+                event = "reshape_finished",
+                array,
+                kind,
+                capacity_bytes,
+                "the reshape is complete"
+            );
+        }
+        _ => {}
     }
 }
 
@@ -31,9 +75,17 @@ fn tell_of_drive(array: &str, record: &DriveRecord, before: Option<&Standing>, p
         _ => {}
     }
     match &record.standing {
+        Standing::Member(_) if !matches!(before, Some(Standing::Rebuilding(_))) => {}
         Standing::Spare => {}
         Standing::Rebuilding(_) => {
-            tracing::info!(event = "rebuild_started", array, drive, "rebuilding onto a drive");
+            let is_catching_up = record.missed_since.is_some();
+            tracing::info!(
+                event = "rebuild_started",
+                array,
+                drive,
+                is_catching_up,
+                "rebuilding onto a drive"
+            );
         }
         Standing::Member(_) => {
             tracing::info!(event = "rebuild_finished", array, drive, "the rebuild is complete");
@@ -64,7 +116,8 @@ fn tell_of_drive(array: &str, record: &DriveRecord, before: Option<&Standing>, p
 
 /// One event for each volume, with the first of its new ranges. The status has them all.
 fn tell_of_losses(before: &Label, after: &Label) {
-    let news = after.name_losses(&after.lost_pages().since(&before.lost_pages()));
+    let news = after.lost_pages().since(&before.lost_pages());
+    let news = after.volumes.name_losses(&after.layout.geometry, &news);
     for ranges in news.chunk_by(|range, next| range.volume == next.volume) {
         tracing::error!(
             event = "data_lost",

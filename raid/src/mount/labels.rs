@@ -7,6 +7,7 @@
 use std::cell::{Ref, RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use remora_block::BlockError;
 use remora_drives::DriveError;
@@ -16,11 +17,13 @@ use uuid::Uuid;
 use super::engines::Engines;
 use super::events::tell_changes;
 use super::lifecycle::Lifecycle;
+use crate::catalogue::CatalogueWriter;
 use crate::context::ArrayContext;
 use crate::error::{ArrayError, BlockResult};
 use crate::label::{self, DriveRecord, EjectReason, Label};
+use crate::layout::MAX_ROLES;
 use crate::lost_pages::LostPages;
-use crate::members::{MemberDrive, Members};
+use crate::members::{MemberDrive, MemberSet, Members};
 use crate::open_drive::OpenDrive;
 
 pub(super) type OpenDrives = BTreeMap<Uuid, OpenDrive>;
@@ -40,6 +43,9 @@ pub(super) struct LabelStore {
     drives: RefCell<OpenDrives>,
     /// Ahead of the label: every commit records them.
     lost: RefCell<LostPages>,
+    /// None until the first commit, before which a drive that is away may have a label that names
+    /// the other half of the catalogue.
+    catalogue: RefCell<Option<CatalogueWriter>>,
     lock: Semaphore,
 }
 
@@ -54,7 +60,17 @@ impl LabelStore {
     ) -> Self {
         let (lost, lock) = (RefCell::new(label.lost_pages()), Semaphore::new(1));
         let (label, drives) = (RefCell::new(label), RefCell::new(drives));
-        Self { context, lifecycle, engines, members, label, drives, lost, lock }
+        Self {
+            context,
+            lifecycle,
+            engines,
+            members,
+            label,
+            drives,
+            lost,
+            catalogue: RefCell::default(),
+            lock,
+        }
     }
 
     pub(super) fn current(&self) -> Ref<'_, Label> {
@@ -94,8 +110,23 @@ impl LabelStore {
     pub(super) async fn close(&self) {
         let _lock = self.lock().await;
         self.members.drain().await;
-        self.members.set_drives(vec![None; self.current().geometry.drives]);
+        self.members.clear();
         self.drives.take();
+    }
+
+    /// Has the next commit write every copy of the catalogue afresh.
+    pub(super) fn renew_catalogue(&self) {
+        self.catalogue.borrow_mut().iter_mut().for_each(CatalogueWriter::start_afresh);
+    }
+
+    /// Notes in `label` where its open drives are now, and what they are.
+    pub(super) fn note_drives(&self, label: &mut Label) {
+        for record in &mut label.drives {
+            if let Some(open) = self.drives.borrow().get(&record.id) {
+                record.seen_as(open.name(), open.drive.info(), open.pages());
+                self.context.prober.clear_obstacle(open.name());
+            }
+        }
     }
 
     /// Makes a change durable on every drive. A drive that cannot take it is left out.
@@ -125,33 +156,52 @@ impl LabelStore {
         _lock: &LabelLock,
         mut next: Label,
     ) -> BlockResult<()> {
-        let standings = |label: &Label| {
-            label.drives.iter().map(|drive| (drive.id, drive.standing.clone())).collect::<Vec<_>>()
-        };
-        let before = standings(&self.label.borrow());
-        next.fill_vacancy();
+        self.note_drives(&mut next);
+        next.assign_roles();
         next.lost = Some(self.lost.borrow().for_label());
-        for record in &mut next.drives {
-            if let Some(open) = self.drives.borrow().get(&record.id) {
-                record.seen_as(open.name(), open.drive.info());
-                self.context.prober.clear_obstacle(open.name());
-            }
-        }
+        let mut failures = self.write_catalogue(&mut next).await?;
         let mut rounds = 2;
         while rounds > 0 {
-            next.generation = next.generation.next();
-            let failures = self.write_label(&next).await?;
-            rounds = if failures.is_empty() { rounds - 1 } else { 2 };
             failures.into_iter().try_for_each(|(id, error)| self.eject(&mut next, id, error))?;
-            next.fill_vacancy();
+            next.assign_roles();
+            next.generation = next.generation.next();
+            failures = self.write_label(&next).await?;
+            rounds = if failures.is_empty() { rounds - 1 } else { 2 };
         }
         self.context.own_labels.note_committed(next.generation);
-        tell_changes(&self.label.replace(next), &self.label.borrow(), &self.context.prober);
-        self.drives
-            .borrow_mut()
-            .retain(|&id, _| self.label.borrow().drive(id).is_some_and(DriveRecord::is_in));
-        if standings(&self.label.borrow()) != before {
+        self.catalogue.borrow_mut().get_or_insert_default();
+        self.take_effect(next).await
+    }
+
+    /// Gives the drives on which that failed.
+    async fn write_catalogue(&self, next: &mut Label) -> BlockResult<Vec<(Uuid, DriveError)>> {
+        self.lifecycle.check_running()?;
+        let update = match &mut *self.catalogue.borrow_mut() {
+            Some(writer) if !next.is_format_1 => writer.prepare(&self.current(), next),
+            _ => None,
+        };
+        let Some(update) = update else { return Ok(Vec::new()) };
+        let mut drives = self.drives().clone();
+        drives.retain(|&id, _| next.drive(id).is_some_and(DriveRecord::is_in));
+        self.members.counters.wrote_to_drive(update.pages.len() * drives.len());
+        Ok(update.write(drives).await)
+    }
+
+    /// Acts on a label that has been committed.
+    async fn take_effect(&self, label: Label) -> BlockResult<()> {
+        let standings = |it: &Label| {
+            it.drives.iter().map(|it| (it.id, it.standing.clone())).collect::<Vec<_>>()
+        };
+        let before = self.label.replace(label.clone());
+        tell_changes(&before, &label, &self.context.prober);
+        let has_left = |&id: &Uuid, _: &mut _| !label.drive(id).is_some_and(DriveRecord::is_in);
+        let left: Vec<_> = self.drives.borrow_mut().extract_if(.., has_left).collect();
+        if standings(&label) != standings(&before) || !Arc::ptr_eq(&label.layout, &before.layout) {
             self.announce_members().await?;
+        }
+        for (_, removed) in left.iter().filter(|(id, _)| label.drive(*id).is_none()) {
+            // If this fails, it takes `--force` to use the drive elsewhere. That is all.
+            label::wipe(&removed.queue, removed.pages()).await.ok();
         }
         self.lifecycle.changed().notify();
         Ok(())
@@ -169,13 +219,11 @@ impl LabelStore {
     ) -> BlockResult<Vec<(Uuid, DriveError)>> {
         self.lifecycle.check_running()?;
         self.context.own_labels.note_written(label.generation);
-        let body = serde_json::to_vec(label).expect("a label is plain data");
+        let body = label::encode(label);
         let start = |&DriveRecord { id, .. }| {
-            let drive = self.drives.borrow().get(&id)?.clone();
-            Some((
-                id,
-                label::write(&drive.queue, drive.pages(), id, label.generation.sequence, &body),
-            ))
+            let drive = self.drive(id)?;
+            self.members.counters.wrote_to_drive(body.pages_per_drive());
+            Some((id, label::write(&drive.queue, drive.pages(), id, &body)))
         };
         let writes: Vec<_> =
             label.drives.iter().filter(|it| is_chosen(it)).filter_map(start).collect();
@@ -192,8 +240,12 @@ impl LabelStore {
         if error == DriveError::NoSpace && label.drive(id).is_some_and(DriveRecord::is_member) {
             self.lifecycle.halt(format!("drive {name}: {error}"));
         } else if label.depends_on(id) {
-            self.lifecycle
-                .halt(format!("drive {name}: {error}, and another member is missing already"));
+            let others = if label.layout.geometry.parity == 1 {
+                "another member is"
+            } else {
+                "two other members are"
+            };
+            self.lifecycle.halt(format!("drive {name}: {error}, and {others} missing already"));
         } else {
             label.eject(id, EjectReason::Error(error));
         }
@@ -201,9 +253,9 @@ impl LabelStore {
     }
 
     /// The drives in their roles, as the committed label has them.
-    pub(super) fn member_drives(&self) -> Vec<Option<MemberDrive>> {
+    pub(super) fn member_set(&self) -> MemberSet {
         let (label, open) = (self.label.borrow(), self.drives.borrow());
-        let mut by_role = vec![None; label.geometry.drives];
+        let mut by_role = vec![None; MAX_ROLES];
         for (record, role) in
             label.drives.iter().filter_map(|record| Some((record, record.role()?)))
         {
@@ -211,16 +263,17 @@ impl LabelStore {
                 id: record.id,
                 drive: drive.clone(),
                 readable: record.is_member(),
+                is_returning: record.missed_since.is_some(),
             };
             by_role[role.0] = open.get(&record.id).map(member);
         }
-        by_role
+        MemberSet { layout: label.layout.clone(), drives: by_role }
     }
 
     pub(super) async fn announce_members(&self) -> BlockResult<()> {
-        let by_role = self.member_drives();
-        self.members.set_drives(by_role.clone());
+        let members = self.member_set();
+        self.members.set(members.clone());
         self.context.changed.notify();
-        self.engines.tell_all(move |engine| engine.members().set_drives(by_role)).await
+        self.engines.tell_all(move |engine| engine.set_members(members)).await
     }
 }

@@ -61,14 +61,15 @@ impl LossList {
     /// Lists what the tables alone show to be lost. What they have lost of free extents is no loss,
     /// and must not become the next volume's.
     pub(super) async fn list_lost_tables(&self) {
-        let (tables, free) = (&self.tables, self.labels.current().free_runs());
+        let (tables, label) = (&self.tables, self.labels.snapshot());
+        let free = label.volumes.free_runs(&label.layout);
         let lost = tables.lost_pages().await;
         if lost.ranges().next().is_none() {
             return;
         }
         self.labels.lost_mut().add(lost.ranges());
         let unmap_if_free = |stripe, mapping| {
-            let Extent(extent) = tables.layout.geometry.extent_of(stripe);
+            let Extent(extent) = tables.geometry.extent_of(stripe);
             let run = free.get(free.partition_point(|run| run.end() <= extent));
             if mapping == Mapping::Lost && run.is_some_and(|run| run.first <= extent) {
                 tables.remap(stripe, Mapping::Unmapped);
@@ -81,7 +82,7 @@ impl LossList {
     pub(super) async fn forget_free_extents(&self) -> BlockResult<()> {
         let (extent_pages, free) = {
             let label = self.labels.current();
-            (label.geometry.extent_pages() as u64, label.free_runs())
+            (label.layout.geometry.extent_pages() as u64, label.volumes.free_runs(&label.layout))
         };
         let forget = move |lost: &mut LostPages| {
             for run in &free {

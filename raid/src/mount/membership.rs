@@ -14,15 +14,16 @@ use super::handles::call_mount;
 use super::labels::LabelStore;
 use super::lifecycle::Lifecycle;
 use super::search::DriveSearch;
-use crate::error::{ArrayError, BlockResult};
+use crate::error::BlockResult;
 use crate::label::{DriveRecord, Label};
-use crate::members::{FaultHandler, Place};
+use crate::layout::Place;
+use crate::members::FaultHandler;
 use crate::stale::Salvaged;
 
 /// If no drive answers a read within this time, what they share has stalled.
 const SHARED_STALL: Duration = Duration::from_secs(1);
 
-pub(crate) struct Membership {
+pub(super) struct Membership {
     lifecycle: Rc<Lifecycle>,
     labels: Rc<LabelStore>,
     search: Rc<DriveSearch>,
@@ -127,32 +128,5 @@ impl Membership {
         }
         let rest: Vec<_> = reads.collect().await;
         first.into_iter().chain(rest).flatten().collect()
-    }
-
-    pub(crate) async fn fail_drive(&self, name: &str) -> Result<(), ArrayError> {
-        self.labels
-            .try_commit(|label| {
-                let named = label
-                    .drives
-                    .iter()
-                    .filter(|drive| drive.name == name || drive.id.to_string() == name);
-                let Some(id) = named.max_by_key(|drive| drive.is_in()).map(|drive| drive.id) else {
-                    let names: Vec<&str> = label.drives.iter().map(|drive| &*drive.name).collect();
-                    return Err(ArrayError::NotFound(format!(
-                        "array {} has no drive {name}; it has {}",
-                        label.name,
-                        names.join(", ")
-                    )));
-                };
-                if label.depends_on(id) {
-                    let array = &label.name;
-                    return Err(ArrayError::Conflict(format!(
-                        "array {array} is one member short already, and would stop without {name}"
-                    )));
-                }
-                label.fail_by_command(id);
-                Ok(())
-            })
-            .await
     }
 }

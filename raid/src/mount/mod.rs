@@ -7,18 +7,20 @@
 //! Each part uses only those below it:
 //!
 //! ```text
-//!  Sweeper      Recovery       DriveWatcher
-//!  VolumeTable                 Membership
-//!  Checkpointer   LossList     DriveSearch
+//!  Sweeper
+//!  ExtentWalk     Switches   Scrubs     Recovery   DriveWatcher
+//!  VolumeTable    Trimmer               DriveChanges   Membership
+//!  Checkpointer   LossList              DriveSearch
 //!  LabelStore
 //!  Lifecycle
 //!  Engines
 //! ```
 //!
-//! Locks are taken in the same order: the extents', the checkpoint's, the search's, the label's.
+//! Locks are taken in the same order: the extents', the trimmer's, the checkpoint's, the search's, the label's.
 
 mod checkpoint;
 mod control;
+mod drive_changes;
 mod engines;
 mod events;
 mod formers;
@@ -30,42 +32,53 @@ mod membership;
 mod progress;
 mod recovery;
 mod report;
+mod scrubs;
 mod search;
 mod settle;
 mod sweeps;
+mod switch;
 #[cfg(test)]
 mod tests;
+mod trim;
+mod untrimmed;
 mod volumes;
+mod walk;
 mod watch;
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+
 use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_loop::{self as reactor, PerReactor, Task};
-use uuid::Uuid;
 
 use checkpoint::Checkpointer;
 use control::ControlPlane;
+use drive_changes::DriveChanges;
 use handles::Reachable;
-use labels::OpenDrives;
+
 use lifecycle::Lifecycle;
 use losses::LossList;
 use membership::Membership;
 use progress::SweepProgress;
 use recovery::Recovery;
+use scrubs::Scrubs;
 use search::DriveSearch;
 use settle::{Arrivals, FirstCommit};
 use sweeps::Sweeper;
+use switch::Switches;
+use trim::Trimmer;
+use untrimmed::Untrimmed;
 use volumes::VolumeTable;
+use walk::ExtentWalk;
 use watch::DriveWatcher;
 
-use crate::assembly::{DriveSet, ProbeResult, ProbeResults};
+use crate::assembly::{DriveSet, Labelled, ProbeResult, ProbeResults};
 use crate::context::ArrayContext;
 use crate::error::ArrayError;
 use crate::label::Label;
-use crate::layout::Layout;
+use crate::memory::MapMemory;
+use crate::slots::SlotBitmap;
 use crate::status::ArrayStatus;
 use crate::table::Tables;
 
@@ -78,17 +91,12 @@ pub(crate) struct Mount {
     checkpointer: Reachable<Checkpointer>,
     losses: Reachable<LossList>,
     volumes: Reachable<VolumeTable>,
-    sweeper: Rc<Sweeper>,
+    untrimmed: Rc<Untrimmed>,
+    scrubs: Rc<Scrubs>,
     /// The work that ends when a stop begins.
     background: RefCell<Vec<Task<()>>>,
     /// This goes on until the halt, since the last requests may need room.
     checkpoints: RefCell<Option<Task<()>>>,
-}
-
-/// The open drives that have these names.
-fn pick(results: &ProbeResults, names: BTreeMap<Uuid, String>) -> OpenDrives {
-    let open = |name: &String| results.get(name).and_then(ProbeResult::open_drive).cloned();
-    names.iter().map(|(&id, name)| (id, open(name).expect("the set was made of these"))).collect()
 }
 
 impl Mount {
@@ -96,15 +104,22 @@ impl Mount {
     pub(crate) async fn start(
         context: Rc<ArrayContext>,
         drive_set: DriveSet,
-        results: ProbeResults,
+        mut results: ProbeResults,
     ) -> Result<Rc<Self>, ArrayError> {
         let DriveSet { newest, label, reinstated, current, stale } = drive_set;
-        let (current, stale) = (pick(&results, current), pick(&results, stale));
+        let mut pick = |name: String| -> Labelled {
+            results
+                .remove(&name)
+                .and_then(ProbeResult::into_labelled)
+                .expect("the set was made of these")
+        };
+        let current = current.into_iter().map(|(id, name)| (id, pick(name).open)).collect();
+        let stale = stale.into_values().map(pick).collect();
         drop(results);
         let faults = PerReactor::default();
         let control = ControlPlane::new(context.clone(), Arc::new(faults), label, current);
         let ControlPlane { lifecycle, labels, members, .. } = control.clone();
-        let search = Rc::new(DriveSearch::new(context, lifecycle.clone(), labels.clone()));
+        let search = Rc::new(DriveSearch::new(context.clone(), lifecycle.clone(), labels.clone()));
         let membership = Membership::new(lifecycle.clone(), labels.clone(), search.clone());
         let membership = Reachable::new(faults, membership);
         let halt = async |error| {
@@ -116,8 +131,9 @@ impl Mount {
         let opened = async {
             FirstCommit::run(&control, Arc::new(faults), Arrivals { newest, reinstated, stale })
                 .await?;
-            let Label { geometry, array, tables, .. } = labels.snapshot();
-            Tables::open(Layout::new(geometry), array, tables, &members).await
+            let Label { layout, array, tables, .. } = labels.snapshot();
+            let memory = MapMemory::new(context.options.memory.clone());
+            Tables::open(&layout, array, &tables, &members, memory).await
         };
         let mount = match opened.await {
             Ok(tables) => Rc::new(Self::new(control, search, membership, Arc::new(tables))),
@@ -127,12 +143,14 @@ impl Mount {
                 return Err(error);
             }
         };
-        if let Err(error) = mount.recover().await {
-            let error = halt(error).await;
-            mount.dismantle().await;
-            return Err(error);
+        match mount.recover().await {
+            Ok(slots) => mount.spawn_tasks(slots),
+            Err(error) => {
+                let error = halt(error).await;
+                mount.dismantle().await;
+                return Err(error);
+            }
         }
-        mount.spawn_tasks();
         Ok(mount)
     }
 
@@ -143,20 +161,16 @@ impl Mount {
         tables: Arc<Tables>,
     ) -> Self {
         let progress = Rc::<SweepProgress>::default();
-        let checkpointer = Checkpointer::new(&control, tables.clone(), progress.clone());
+        let untrimmed = Rc::new(Untrimmed::new(&control.labels.current()));
+        let checkpointer =
+            Checkpointer::new(&control, tables.clone(), progress.clone(), untrimmed.clone());
         let checkpointer = Reachable::new(PerReactor::default(), checkpointer);
         let losses = LossList::new(control.labels.clone(), control.engines.clone(), tables.clone());
         let losses = Reachable::new(PerReactor::default(), losses);
         let handle = PerReactor::default();
         let volumes = VolumeTable::new(&control, checkpointer.clone(), losses.clone(), handle);
         let volumes = Reachable::new(handle, volumes);
-        let sweeper = Rc::new(Sweeper::new(
-            &control,
-            tables.clone(),
-            progress.clone(),
-            checkpointer.clone(),
-            volumes.clone(),
-        ));
+        let scrubs = Rc::new(Scrubs::new(control.clone(), tables.clone(), checkpointer.clone()));
         let (background, checkpoints) = Default::default();
         Self {
             control,
@@ -167,27 +181,53 @@ impl Mount {
             checkpointer,
             losses,
             volumes,
-            sweeper,
+            untrimmed,
+            scrubs,
             background,
             checkpoints,
         }
     }
 
-    async fn recover(&self) -> Result<(), ArrayError> {
-        let (tables, faults) = (self.tables.clone(), Arc::new(self.membership.handle()));
-        Recovery::new(&self.control, tables, faults, &self.checkpointer, &self.losses)
-            .run()
-            .await?;
-        Ok(self.volumes.publish().await?)
+    async fn recover(&self) -> Result<SlotBitmap, ArrayError> {
+        let Self { control, tables, checkpointer, losses, untrimmed, .. } = self;
+        let faults = Arc::new(self.membership.handle());
+        let slots =
+            Recovery { control, tables, faults, checkpointer, losses, untrimmed }.run().await?;
+        self.volumes.publish().await?;
+        Ok(slots)
     }
 
-    fn spawn_tasks(&self) {
+    fn sweeper(&self, trimmer: Rc<Trimmer>) -> Sweeper {
+        let (control, tables) = (|| self.control.clone(), || self.tables.clone());
+        let checkpointer = || Rc::clone(&self.checkpointer);
+        Sweeper {
+            control: control(),
+            progress: self.progress.clone(),
+            checkpointer: checkpointer(),
+            walk: ExtentWalk {
+                control: control(),
+                tables: tables(),
+                volumes: self.volumes.clone(),
+            },
+            switches: Switches {
+                control: control(),
+                tables: tables(),
+                checkpointer: checkpointer(),
+                trimmer,
+            },
+            scrubs: self.scrubs.clone(),
+        }
+    }
+
+    fn spawn_tasks(&self, slots: SlotBitmap) {
+        let trimmer = Rc::new(Trimmer::new(self.control.clone(), self.untrimmed.clone(), slots));
         let ControlPlane { lifecycle, labels, .. } = self.control.clone();
         let watcher =
             DriveWatcher::new(lifecycle, labels, self.membership.clone(), self.search.clone());
         self.checkpoints.replace(Some(reactor::spawn(self.checkpointer.clone().run())));
         self.background.replace(vec![
-            reactor::spawn(self.sweeper.clone().run()),
+            reactor::spawn(self.sweeper(trimmer.clone()).run()),
+            reactor::spawn(trimmer.run()),
             reactor::spawn(watcher.run()),
             reactor::spawn(self.volumes.clone().resume_deletions()),
         ]);
@@ -197,20 +237,16 @@ impl Mount {
         &self.control.lifecycle
     }
 
-    pub(crate) fn search(&self) -> &DriveSearch {
-        &self.search
-    }
-
-    pub(crate) fn membership(&self) -> &Membership {
-        &self.membership
+    pub(crate) fn drive_changes(&self) -> DriveChanges {
+        DriveChanges::new(self.control.clone(), self.search.clone())
     }
 
     pub(crate) fn volumes(&self) -> &VolumeTable {
         &self.volumes
     }
 
-    pub(crate) fn sweeper(&self) -> &Sweeper {
-        &self.sweeper
+    pub(crate) fn scrubs(&self) -> &Scrubs {
+        &self.scrubs
     }
 
     #[cfg(feature = "simulation")]

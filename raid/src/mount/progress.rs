@@ -1,4 +1,4 @@
-//! How far a rebuild and a scrub have come, ahead of what the label says.
+//! How far the sweeps have come, ahead of what the label says.
 
 use std::cell::Cell;
 
@@ -19,12 +19,14 @@ pub(super) struct Running {
 #[derive(Clone, Default)]
 pub(super) struct SweepProgress {
     rebuild: Cell<Option<Running>>,
+    reshape: Cell<Option<Running>>,
     scrub: Cell<Option<Running>>,
 }
 
 pub(super) fn in_label(label: &Label, kind: SweepKind) -> Option<Sweep> {
     match kind {
         SweepKind::Rebuild => label.rebuild,
+        SweepKind::Reshape => label.reshape.as_ref().map(|reshape| reshape.sweep),
         SweepKind::Scrub => label.scrub,
     }
 }
@@ -33,6 +35,7 @@ impl SweepProgress {
     fn of(&self, kind: SweepKind) -> &Cell<Option<Running>> {
         match kind {
             SweepKind::Rebuild => &self.rebuild,
+            SweepKind::Reshape => &self.reshape,
             SweepKind::Scrub => &self.scrub,
         }
     }
@@ -50,7 +53,11 @@ impl SweepProgress {
     pub(super) fn record(&self, label: &mut Label) {
         let latest =
             |kind| self.running(label, kind).map(|running| running.sweep).or(in_label(label, kind));
-        (label.rebuild, label.scrub) = (latest(SweepKind::Rebuild), latest(SweepKind::Scrub));
+        let [rebuild, reshape, scrub] = SweepKind::ALL.map(latest);
+        (label.rebuild, label.scrub) = (rebuild, scrub);
+        if let Some((recorded, sweep)) = label.reshape.as_mut().zip(reshape) {
+            recorded.sweep = sweep;
+        }
     }
 
     pub(super) fn progress(
@@ -62,7 +69,7 @@ impl SweepProgress {
         let running = self.running(label, kind);
         let sweep = running.map(|running| running.sweep).or(in_label(label, kind))?;
         let (total, stripe_bytes) =
-            (mapped_stripes.max(sweep.stripes), label.geometry.stripe_bytes());
+            (mapped_stripes.max(sweep.stripes), label.layout.geometry.stripe_bytes());
         let seconds_left = running.and_then(|Running { since: (when, stripes), .. }| {
             let millis = (when.elapsed().as_millis() * u128::from(total - sweep.stripes))
                 .checked_div((sweep.stripes - stripes).into())?;

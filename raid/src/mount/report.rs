@@ -25,15 +25,21 @@ pub(super) async fn status(
 
     let (label, mapped) = (labels.current(), tables.mapped_stripes());
     let mut status = context.describe(&label);
-    status.lost = label.name_losses(&labels.lost());
-    status.mapped_bytes = mapped * label.geometry.stripe_bytes();
+    status.lost = label.volumes.name_losses(&tables.geometry, &labels.lost());
+    status.mapped_bytes = mapped * tables.geometry.stripe_bytes();
+    status.map_memory_bytes = tables.memory().bytes();
+    status.is_out_of_map_memory = tables.memory().has_refused();
     status.journal_fill = fills.into_iter().fold(0.0, f64::max);
     status.rebuild = progress.progress(&label, SweepKind::Rebuild, mapped);
     status.scrub = progress.progress(&label, SweepKind::Scrub, mapped);
+    if let Some(reshape) = &mut status.reshape {
+        reshape.progress =
+            progress.progress(&label, SweepKind::Reshape, mapped).unwrap_or_default();
+    }
     counts.iter().for_each(|counts| counts.add_to(&mut status));
     for drive in &mut status.drives {
         if let Some(open) = labels.drives().get(&drive.id) {
-            drive.add_facts(&*open.drive);
+            drive.add_facts(&*open.drive, open.pages());
         }
     }
     status

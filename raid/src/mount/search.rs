@@ -5,31 +5,35 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use remora_loop as reactor;
-use remora_loop::sync::Semaphore;
+use remora_loop::sync::{Permit, Semaphore};
+use uuid::Uuid;
 
 use super::formers::{FormerMembers, TIME_LIMIT};
 use super::labels::LabelStore;
 use super::lifecycle::Lifecycle;
 use crate::assembly::{Labelled, Obstacle, ProbeResult};
 use crate::context::ArrayContext;
-use crate::create::{self, MAX_SPARES};
+use crate::create;
 use crate::error::{ArrayError, BlockResult};
-use crate::label::{self, DriveRecord, Standing};
-use crate::layout::Layout;
-use crate::members::Place;
+use crate::label::{DriveRecord, Standing};
+use crate::layout::Place;
 use crate::open_drive::{Access, OpenDrive};
 use crate::stale::{self, Salvaged};
 
 /// How long a search waits for its probes. What takes longer is taken up by a later one.
 const SEARCH_WAIT: Duration = Duration::from_millis(500);
 
-pub(crate) struct DriveSearch {
+/// While it is held, the array opens no other drive.
+pub(super) struct SearchLock {
+    _permit: Permit,
+}
+
+pub(super) struct DriveSearch {
     context: Rc<ArrayContext>,
     lifecycle: Rc<Lifecycle>,
     labels: Rc<LabelStore>,
     formers: FormerMembers,
-    /// How large a drive must be.
-    drive_pages: u64,
+
     /// Keeps two from opening one drive.
     lock: Semaphore,
 }
@@ -40,51 +44,35 @@ impl DriveSearch {
         lifecycle: Rc<Lifecycle>,
         labels: Rc<LabelStore>,
     ) -> Self {
-        let drive_pages = Layout::new(labels.current().geometry).drive_pages();
         let formers = FormerMembers::new(context.clone());
-        Self { context, lifecycle, labels, formers, drive_pages, lock: Semaphore::new(1) }
+        Self { context, lifecycle, labels, formers, lock: Semaphore::new(1) }
     }
 
     pub(super) fn close(&self) {
         self.formers.close_all();
     }
 
-    /// Adds a spare, which takes a vacant role at once.
-    pub(crate) async fn add_drive(&self, name: &str, force: bool) -> Result<(), ArrayError> {
-        let _lock = self.lock.acquire(1).await;
-        let label = self.labels.snapshot();
-        if label.drives.iter().any(|drive| drive.is_in() && drive.name == name) {
-            return Ok(());
-        } else if label.drives.iter().filter(|drive| drive.standing == Standing::Spare).count()
-            >= MAX_SPARES
-        {
-            return Err(ArrayError::Full(format!("an array has at most {MAX_SPARES} spares")));
-        }
+    pub(super) async fn lock(&self) -> SearchLock {
+        SearchLock { _permit: self.lock.acquire(1).await }
+    }
+
+    /// Opens a drive that is to join, unless it holds something. If it was this array's before, its
+    /// identifier then is given too.
+    pub(super) async fn open_unused(
+        &self,
+        _lock: &SearchLock,
+        name: &str,
+        force: bool,
+    ) -> Result<(OpenDrive, Option<Uuid>), ArrayError> {
         // The array itself may have the drive open, to look at it or to borrow from it.
         let prober = &self.context.prober;
         prober.found.until(|| !prober.is_probing(name)).await;
         prober.take();
         self.formers.close_all();
         let open = OpenDrive::open(&*self.context.opener, name, Access::ReadWrite).await?;
-        create::check_size(&open, self.drive_pages)?;
-        // Its own former drives are the array's to reuse.
-        let former = create::check_unused(&open, Some(label.array), force).await?;
-        // After a halt the members are no longer held, and this could be one under another name.
-        self.lifecycle.check_running()?;
-        label::wipe(&open.queue, open.pages()).await.map_err(|error| open.failed(error))?;
-
-        let id = label::new_id();
-        self.labels
-            .commit(|label| {
-                label.add_spare(id, name, former);
-                self.labels.attach(id, open);
-            })
-            .await?;
-        self.context.unused_names(&label).iter().for_each(|name| prober.clear_obstacle(name));
-        match self.labels.current().drive(id) {
-            Some(drive) if drive.is_in() => Ok(()),
-            _ => Err(ArrayError::Conflict(format!("drive {name} failed as soon as it was added"))),
-        }
+        let array = self.labels.current().array;
+        let former = create::check_unused(&open, Some(array), force).await?;
+        Ok((open, former))
     }
 
     /// Readmits the absent drives that have been found, and looks for others if that `is_due`.
@@ -134,13 +122,14 @@ impl DriveSearch {
             let label = self.labels.current();
             drive.label.array == label.array
                 && label.drive(drive.id).is_some_and(|it| it.standing == Standing::Absent)
+                && !label.has_diverged(drive.id, &drive.label)
         };
-        if !is_awaited || drive.open.pages() < self.drive_pages {
+        if !is_awaited || !drive.is_large_enough() {
             return Ok(());
         }
         self.labels
             .commit(|label| {
-                if label.readmit(drive.id) {
+                if label.readmit(drive.id, &drive.label) {
                     self.labels.attach(drive.id, drive.open);
                 }
             })
@@ -150,7 +139,7 @@ impl DriveSearch {
     /// See [`Members::read_stale`](crate::members::Members::read_stale).
     pub(super) async fn read_stale(
         &self,
-        (role, first): Place,
+        Place { role, page: first, .. }: Place,
         count: usize,
     ) -> BlockResult<Vec<Salvaged>> {
         let may_have_it = |drive: &&DriveRecord| {

@@ -9,13 +9,14 @@ use remora_loop::LocalFuture;
 use uuid::Uuid;
 
 use super::control::ControlPlane;
-use super::labels::{LabelStore, OpenDrives};
+use super::labels::LabelStore;
+use crate::assembly::Labelled;
 use crate::context::ArrayContext;
 use crate::error::{ArrayError, BlockResult};
 use crate::journal::{Ring, Scan};
 use crate::label::{DriveRecord, EjectReason, Label, Sweep};
-use crate::layout::Layout;
-use crate::members::{FaultHandler, Members, Place};
+use crate::layout::Place;
+use crate::members::{FaultHandler, Members};
 use crate::stale::Salvaged;
 
 pub(super) const HOW_TO_ACCEPT: &str =
@@ -25,9 +26,9 @@ pub(super) const HOW_TO_ACCEPT: &str =
 pub(super) struct Arrivals {
     /// The newest label as it is on the drives.
     pub newest: Label,
-    pub reinstated: Option<Uuid>,
+    pub reinstated: Vec<Uuid>,
     /// Drives of the array that have missed writes.
-    pub stale: OpenDrives,
+    pub stale: Vec<Labelled>,
 }
 
 /// Halts at a fault, so that no label is written before it is known that one may be.
@@ -35,7 +36,7 @@ struct NoBlame(Arc<dyn FaultHandler>);
 
 impl FaultHandler for NoBlame {
     fn exclude(&self, _: Vec<(Uuid, DriveError)>) -> LocalFuture<BlockResult<()>> {
-        self.halt("a second member failed while the journal was being read".into());
+        self.halt("another member failed while the journal was being read".into());
         Box::pin(std::future::ready(Err(BlockError::Unavailable)))
     }
 
@@ -81,14 +82,12 @@ impl FirstCommit {
         else {
             return Ok(());
         };
-        let (members, layout) = (
-            Members::new(Arc::new(NoBlame(self.faults.clone())), self.context.options.sabotage),
-            Layout::new(label.geometry),
-        );
-        members.set_drives(self.labels.member_drives());
+        let (faults, layout) = (Arc::new(NoBlame(self.faults.clone())), &label.layout);
+        let members = Members::new(faults, layout.clone(), self.context.options.sabotage);
+        members.set(self.labels.member_set());
         for (lane, &tail) in label.journal.tails.iter().enumerate() {
-            let ring = Ring::new(&layout, &label.journal, lane);
-            if Scan::of(&members, &ring, &label.geometry, tail).await?.has_unknown_loss {
+            let ring = Ring::new(layout, &label.journal, lane);
+            if Scan::of(&members, &ring, layout, tail).await?.has_unknown_loss {
                 let reason = format!(
                     "part of the journal is only on drive {}; bring it back, or {HOW_TO_ACCEPT}",
                     absent.name
@@ -107,18 +106,20 @@ impl FirstCommit {
         let lock = self.labels.lock().await;
         let mut next = self.labels.snapshot();
         // The newest label may have reached only some drives, and no child may come before it.
-        let failures = self.labels.write_label(&newest).await?;
+        let mut failures = self.labels.write_label(&newest).await?;
+        // A reinstated member is given that generation too, but in a label that has it as a member.
+        // Otherwise the next would leave it two behind, and stale, if the power failed.
+        failures.extend(
+            self.labels.write_label_to(&next, |drive| reinstated.contains(&drive.id)).await?,
+        );
         let expected = next.drives.iter().filter(|drive| drive.is_in()).map(|drive| drive.id);
         let absent: Vec<Uuid> =
             expected.filter(|id| !self.labels.drives().contains_key(id)).collect();
         absent.into_iter().for_each(|id| next.eject(id, EjectReason::NotFound));
         failures.into_iter().try_for_each(|(id, error)| self.labels.eject(&mut next, id, error))?;
-        if let Some(id) = reinstated {
-            self.catch_up(&mut next, id).await?;
-        }
-        for (id, drive) in stale {
-            if next.readmit(id) {
-                self.labels.attach(id, drive);
+        for drive in stale {
+            if next.readmit(drive.id, &drive.label) {
+                self.labels.attach(drive.id, drive.open);
             }
         }
         if next.has_vague_losses() && (next.lost.is_none() || next.scrub.is_none()) {
@@ -126,18 +127,5 @@ impl FirstCommit {
         }
         self.labels.commit_locked(&lock, next).await?;
         self.labels.announce_members().await
-    }
-
-    /// A reinstated member lacks the newest label, so it gets the next one first. If another drive
-    /// had that one before it, a power cut would leave it two behind, and stale.
-    async fn catch_up(&self, next: &mut Label, id: Uuid) -> BlockResult<()> {
-        let child = Label { generation: next.generation.next(), ..next.clone() };
-        let mut failures = self.labels.write_label_to(&child, |drive| drive.id == id).await?;
-        if failures.is_empty() {
-            failures =
-                self.labels.write_label_to(&child, |drive| drive.is_in() && drive.id != id).await?;
-            *next = child;
-        }
-        failures.into_iter().try_for_each(|(id, error)| self.labels.eject(next, id, error))
     }
 }

@@ -17,13 +17,15 @@ use super::handles::call_mount;
 use super::labels::LabelStore;
 use super::lifecycle::Lifecycle;
 use super::losses::LossList;
+use crate::catalogue::check_room;
 use crate::context::ArrayContext;
 use crate::engine::{CheckpointScope, Engine};
 use crate::error::{ArrayError, BlockResult};
-use crate::label::{VolumeRecord, add_volume, check_room_for_volumes, find_volume, grow_volume};
+use crate::label::{Label, new_id};
 use crate::spec::NewVolume;
 use crate::store::{ReservationStore, ServedVolume, VolumeStore};
 use crate::units::Extent;
+use crate::volumes::ExtentMap;
 
 /// How many extents of a volume that is being deleted are freed at once.
 const EXTENTS_PER_STEP: usize = 256;
@@ -82,8 +84,10 @@ impl VolumeTable {
         let _lock = self.lock_to_deal_extents().await?;
         self.labels
             .try_commit(|label| {
-                volumes.into_iter().try_for_each(|volume| add_volume(label, volume))?;
-                check_room_for_volumes(label)
+                for volume in volumes {
+                    label.volumes.add(&label.name, &label.layout, new_id(), volume)?;
+                }
+                check_room(label)
             })
             .await?;
         Ok(self.publish().await?)
@@ -93,8 +97,9 @@ impl VolumeTable {
         let _lock = self.lock_to_deal_extents().await?;
         self.labels
             .try_commit(|label| {
-                grow_volume(label, find_volume(label, name)?.id, size_bytes)?;
-                check_room_for_volumes(label)
+                let id = label.volumes.find(&label.name, name)?.id;
+                label.volumes.grow(&label.name, &label.layout, id, size_bytes)?;
+                check_room(label)
             })
             .await?;
         Ok(self.publish().await?)
@@ -110,9 +115,11 @@ impl VolumeTable {
 
     pub(crate) async fn delete(&self, name: &str) -> Result<(), ArrayError> {
         let lock = self.lock_extents().await;
-        let id = find_volume(&self.labels.current(), name)?.id;
+        let id = self.labels.current().volumes.find(&self.context.name, name)?.id;
         self.labels
-            .commit(|label| label.volume_mut(id).expect("the lock keeps it there").deleting = true)
+            .commit(|label| {
+                label.volumes.get_mut(id).expect("the lock keeps it there").deleting = true
+            })
             .await?;
         self.publish().await?;
         self.withdraw(|volume| volume == id).await;
@@ -121,18 +128,23 @@ impl VolumeTable {
     }
 
     pub(super) async fn resume_deletions(self: Rc<Self>) {
-        for volume in self.labels.snapshot().volumes.iter().filter(|volume| volume.deleting) {
+        for volume in self.labels.snapshot().volumes.all().filter(|volume| volume.deleting) {
             self.lifecycle.halt_on_error(self.finish_deletion(volume.id).await);
         }
     }
 
     /// Unmaps every stripe, so that the next volume to have these extents finds zeros.
     async fn finish_deletion(&self, id: Uuid) -> BlockResult<()> {
-        let mut label = self.labels.snapshot();
-        let extent_bytes = label.geometry.extent_bytes();
-        let runs = label.volume_mut(id).map(|volume| volume.runs.clone()).unwrap_or_default();
-        let mut extents =
-            runs.iter().flat_map(|run| run.first..run.first + run.count).map(Extent).peekable();
+        let (Label { layout, volumes, .. }, engine) =
+            (self.labels.snapshot(), self.engines.first()?);
+        let (extent_bytes, tables) = (layout.geometry.extent_bytes(), engine.stripes().tables());
+        let runs = volumes.get(id).into_iter().flat_map(|volume| &volume.runs);
+        let with_data = runs.flat_map(|run| {
+            let after = |extent: &Extent| tables.next_with_data(Extent(extent.0 + 1));
+            let extents = std::iter::successors(tables.next_with_data(Extent(run.first)), after);
+            extents.take_while(|extent| extent.0 < run.end())
+        });
+        let mut extents = with_data.peekable();
         while extents.peek().is_some() {
             let _lock = self.lock_extents().await;
             if !self.lifecycle.is_working() {
@@ -152,17 +164,14 @@ impl VolumeTable {
         // The extents may get other owners, and a stripe's records must all be in one lane.
         let _lock = self.lock_extents().await;
         self.checkpointer.checkpoint(CheckpointScope::All).await?;
-        self.labels.commit(|label| label.volumes.retain(|volume| volume.id != id)).await?;
+        self.labels.commit(|label| label.volumes.remove(id)).await?;
         self.context.changed.notify();
         Ok(())
     }
 
     /// The reactor that owns an extent. One that no volume has falls to the first.
     pub(super) fn owner_of(&self, extent: Extent) -> ReactorId {
-        let label = self.labels.current();
-        let holder =
-            label.volumes.iter().find_map(|volume| Some((volume.id, volume.place_of(extent)?)));
-        holder.map_or(ReactorId::FIRST, |(id, nth)| {
+        self.labels.current().volumes.holder_of(extent).map_or(ReactorId::FIRST, |(id, nth)| {
             Volume::owner_of_extent(id, nth, reactor::count())
         })
     }
@@ -171,19 +180,21 @@ impl VolumeTable {
     pub(super) async fn publish(&self) -> BlockResult<()> {
         let label = self.labels.snapshot();
         let (mut exports, mut volumes) = (Vec::new(), Vec::new());
-        for record @ VolumeRecord { id, runs, .. } in label.live_volumes() {
-            let store = |served| Arc::new(VolumeStore::new(*id, served)) as _;
-            let exported = self.context.exports.prepare(record, &label.geometry, store);
-            self.served.borrow_mut().insert(*id, exported.served);
-            volumes.push((exported.served, runs.clone()));
+        let geometry = &label.layout.geometry;
+        for record in label.volumes.live() {
+            let store = |served| Arc::new(VolumeStore::new(record.id, served)) as _;
+            let exported = self.context.exports.prepare(record, geometry, store);
+            self.served.borrow_mut().insert(record.id, exported.served);
+            volumes
+                .push((exported.served, Arc::new(ExtentMap::new(record, geometry.extent_bytes()))));
             exports.push(exported);
         }
         let reservations: Arc<dyn ReservationStore> = Arc::new(self.handle);
         let serve = async move |engine: Rc<Engine>| {
-            for (served, runs) in volumes {
+            for (served, extents) in volumes {
                 let new = || Rc::new(ServedVolume::new(engine.clone(), reservations.clone()));
                 let volume = served.get().unwrap_or_else(new);
-                volume.set_extents(runs);
+                volume.set_extents(extents);
                 served.set(volume);
             }
             Ok(())
@@ -217,14 +228,17 @@ impl VolumeTable {
     fn load_reservations(&self, id: Uuid) -> BlockResult<Vec<u8>> {
         self.lifecycle.check_running()?;
         let label = self.labels.current();
-        let volume = label.volumes.iter().find(|volume| volume.id == id);
-        volume.map(|volume| volume.reservations.clone()).ok_or(BlockError::NoSuchVolume)
+        label
+            .volumes
+            .get(id)
+            .map(|volume| volume.reservations.clone())
+            .ok_or(BlockError::NoSuchVolume)
     }
 
     async fn save_reservations(&self, id: Uuid, reservations: Vec<u8>) -> BlockResult<()> {
         let saved = self.labels.try_commit(|label| {
-            label.volume_mut(id).ok_or(BlockError::NoSuchVolume)?.reservations = reservations;
-            check_room_for_volumes(label)
+            label.volumes.get_mut(id).ok_or(BlockError::NoSuchVolume)?.reservations = reservations;
+            check_room(label)
         });
         saved.await.map_err(|error| match error {
             ArrayError::Full(_) => BlockError::NoSpace,

@@ -52,7 +52,7 @@ impl DriveWatcher {
                 }
                 last_written = self.labels.current().generation;
             }
-            let is_due = ends_round || self.labels.current().vacancy().is_some();
+            let is_due = ends_round || self.labels.current().vacancies().next().is_some();
             self.lifecycle.halt_on_error(self.search.search(is_due).await);
         }
     }

@@ -4,8 +4,6 @@
 //! d₀, d₁ and so on, its first parity is P = Σ dᵢ, and its second is Q = Σ 2ⁱ·dᵢ. No two columns
 //! have the same weight in Q, so the two equations can be solved for any two lost pages.
 
-#![allow(dead_code, unused_imports, reason = "no array has a second parity yet")]
-
 mod field;
 mod kernel;
 mod loops;

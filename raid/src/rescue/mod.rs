@@ -8,6 +8,7 @@ mod reader;
 mod sources;
 mod store;
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,9 +25,10 @@ use crate::context::ArrayContext;
 use crate::error::{ArrayError, BlockResult};
 use crate::journal::{Ring, Scan};
 use crate::label::Label;
-use crate::layout::Layout;
+use crate::layout::Place;
 use crate::lost_pages::LostPages;
 use crate::members::Members;
+use crate::memory::MapMemory;
 use crate::replay::Replay;
 use crate::status::{ArrayState, ArrayStatus, DriveState};
 use crate::table::Tables;
@@ -54,8 +56,8 @@ impl Rescue {
         results: ProbeResults,
     ) -> Result<Rc<Self>, ArrayError> {
         let sources = Sources::new(&drive_set, &results);
-        let (members, layout) = (sources.open(), Layout::new(drive_set.label.geometry));
-        let (replay, is_journal_whole) = read_journal(&members, &layout, &drive_set.label).await?;
+        let members = sources.open();
+        let (replay, is_journal_whole) = read_journal(&members, &drive_set.label).await?;
         let doubt = match (is_label_newest(&drive_set), is_journal_whole) {
             (false, _) => Some("too few members are left to prove that their label is the newest"),
             (true, false) => Some("the drives that are left cannot prove where the journal ends"),
@@ -69,12 +71,15 @@ impl Rescue {
         }
 
         let label = drive_set.label;
-        let tables = Arc::new(Tables::open(layout, label.array, label.tables, &members).await?);
-        replay.update_map(&tables);
+        let memory = MapMemory::new(context.options.memory.clone());
+        let tables = Arc::new(
+            Tables::open(&label.layout, label.array, &label.tables, &members, memory).await?,
+        );
+        replay.update_map(&tables).await;
         let mut lost = label.lost_pages();
         lost.add(tables.lost_pages().await.ranges());
         let readers = PerReactor::default();
-        let _watcher = reactor::spawn(watch_members(readers, label.geometry.drives));
+        let _watcher = reactor::spawn(watch_members(readers, label.roles()));
         let rescue =
             Rc::new(Self { context, label, sources, readers, tables, lost, doubt, _watcher });
         rescue.serve(Arc::new(replay)).await;
@@ -88,13 +93,13 @@ impl Rescue {
             readers.set(Rc::new(RescueReader::new(sources.open(), tables, replay, checksum_pages)));
         })
         .await;
-        let (geometry, exports) = (&self.label.geometry, &self.context.exports);
+        let (geometry, exports) = (&self.label.layout.geometry, &self.context.exports);
         let prepare = |record| {
             exports.prepare(record, geometry, |_| {
                 Arc::new(RescueStore::new(readers, geometry, record))
             })
         };
-        exports.publish(self.label.live_volumes().map(prepare).collect());
+        exports.publish(self.label.volumes.live().map(prepare).collect());
         if let Some(why) = self.doubt {
             let array = &self.context.name;
             tracing::warn!(array, why, "data may be older than what hosts last wrote");
@@ -111,9 +116,10 @@ impl Rescue {
             counts.add_to(&mut status);
             lost.add(more_lost.ranges());
         }
-        status.lost = self.label.name_losses(&lost);
+        status.lost = self.label.volumes.name_losses(&self.tables.geometry, &lost);
         status.may_be_older = self.doubt.map(Into::into);
-        status.mapped_bytes = self.tables.mapped_stripes() * self.label.geometry.stripe_bytes();
+        status.mapped_bytes = self.tables.mapped_stripes() * self.tables.geometry.stripe_bytes();
+        status.map_memory_bytes = self.tables.memory().bytes();
         status.repairs.metadata_pages = 0;
         let first = self.readers.get();
         for drive in &mut status.drives {
@@ -125,8 +131,12 @@ impl Rescue {
                 (drive.state, drive.reason) = (DriveState::Absent, Some(reason));
             }
         }
-        let active = status.drives.iter().filter(|drive| drive.state == DriveState::Active).count();
-        (status.state, status.reason) = match status.members - active {
+        let is_active = |role: &Role| {
+            status.drives.iter().any(|it| it.state == DriveState::Active && it.role == Some(role.0))
+        };
+        status.missing_members =
+            self.label.layout.roles().into_iter().filter(|role| !is_active(role)).count();
+        (status.state, status.reason) = match status.missing_members {
             0 => (ArrayState::Healthy, None),
             missing => {
                 let reason =
@@ -151,26 +161,23 @@ impl Rescue {
 }
 
 /// Reads each member now and then, so that one which dies is dropped without any host's help.
-async fn watch_members(readers: PerReactor<RescueReader>, members: usize) {
+async fn watch_members(readers: PerReactor<RescueReader>, roles: BTreeSet<Role>) {
     loop {
         reactor::sleep(WATCH_INTERVAL).await;
         let Some(reader) = readers.get() else { continue };
-        join_all((0..members).map(|role| reader.members.read((Role(role), 0), 1))).await;
+        join_all(roles.iter().map(|&role| reader.members.read(Place::at(role, 0), 1))).await;
     }
 }
 
 /// All that the journal has left, and whether that is proven to be all that it had.
-async fn read_journal(
-    members: &Members,
-    layout: &Layout,
-    label: &Label,
-) -> BlockResult<(Replay, bool)> {
-    let (mut replay, mut is_whole) = (Replay::new(label.geometry), true);
+async fn read_journal(members: &Members, label: &Label) -> BlockResult<(Replay, bool)> {
+    let (layout, mut replay, mut is_whole) =
+        (&label.layout, Replay::new(label.layout.geometry), true);
     for (lane, &tail) in label.journal.tails.iter().enumerate() {
         let ring = Ring::new(layout, &label.journal, lane);
-        let scan = Scan::of(members, &ring, &label.geometry, tail).await?;
-        let (history, is_proven) = scan.finish_read_only(members, &ring, &label.geometry).await?;
-        replay.add_lane(ring, tail, history);
+        let scan = Scan::of(members, &ring, layout, tail).await?;
+        let (history, is_proven) = scan.finish_read_only(members, &ring, layout).await?;
+        replay.add_lane(ring, tail, history).await;
         is_whole &= is_proven;
     }
     Ok((replay, is_whole))
@@ -178,19 +185,15 @@ async fn read_journal(
 
 /// Whether the missing drives cannot have gone on to a later label without those that were found.
 ///
-/// Members leave one commit at a time, so of any two the second would have been told of the first.
-/// In a degraded array none can leave, unless the one that left is reinstated, or a rebuild ends.
+/// The array cannot do without more members than it has parities, so one of those would have been
+/// told. Members that are out count towards that, unless one is reinstated or a rebuild ends.
 fn is_label_newest(drive_set: &DriveSet) -> bool {
-    let label = &drive_set.label;
-    let members = label.drives.iter().filter(|drive| drive.is_member());
-    match members.filter(|drive| drive_set.current.contains_key(&drive.id)).count() {
-        0 => false,
-        1 => {
-            let rebuilding =
-                label.drives.iter().filter(|it| it.role().is_some() && !it.is_member());
-            let mut stand_ins = rebuilding.chain(label.last_member_to_leave());
-            !label.is_redundant() && stand_ins.all(|drive| drive_set.has(drive.id))
-        }
-        _ => true,
-    }
+    let (label, parity) = (&drive_set.label, drive_set.label.layout.geometry.parity);
+    let found = label.holders().filter(|drive| drive_set.current.contains_key(&drive.id)).count();
+    let rebuilding = label.drives.iter().filter(|drive| drive.is_rebuilding());
+    let mut stand_ins = rebuilding.chain(label.departed_members());
+    found > parity
+        || found > 0
+            && found + label.missing_roles().count() > parity
+            && stand_ins.all(|drive| drive_set.has(drive.id))
 }

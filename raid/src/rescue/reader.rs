@@ -48,7 +48,7 @@ impl RescueReader {
 
     /// Reads `count` pages of one extent.
     pub(super) async fn read(&self, first: Address, count: usize) -> BlockResult<Pages> {
-        let pieces = self.tables.layout.geometry.by_stripe(first, count);
+        let pieces = self.tables.geometry.by_stripe(first, count);
         let stripes =
             try_join_all(pieces.map(|(stripe, wanted, _)| self.read_stripe(stripe, wanted)));
         let pages: Pages = stripes.await?.into_iter().flatten().collect();
@@ -68,11 +68,11 @@ impl RescueReader {
 
     /// What is stored, under the small writes that the journal has.
     async fn read_stripe(&self, stripe: Stripe, wanted: Range<usize>) -> BlockResult<Pages> {
-        let geometry = &self.tables.layout.geometry;
+        let geometry = &self.tables.geometry;
         let poison = |nth| Poison(self.tables.array).page(geometry.start_of(stripe) + nth);
         let mut pages: Pages = match self.tables.mapping(stripe) {
             Mapping::Unmapped => wanted.clone().map(|_| Page::zero()).collect(),
-            Mapping::At(slot) if slot.0 < geometry.slots => {
+            Mapping::At(slot) if self.members.layout().group_of(slot).is_some() => {
                 self.read_stored(stripe, slot, wanted.clone()).await?
             }
             Mapping::At(_) | Mapping::Lost => wanted.clone().map(poison).collect(),
@@ -93,18 +93,15 @@ impl RescueReader {
         slot: Slot,
         wanted: Range<usize>,
     ) -> BlockResult<Pages> {
-        let (members, geometry) = (&self.members, &self.tables.layout.geometry);
+        let (members, geometry) = (&self.members, &self.tables.geometry);
         let span = geometry.rows_of(&wanted);
-        let _pages = self.row_pages.acquire(span.len() * geometry.drives).await;
+        let _pages = self.row_pages.acquire(span.len() * geometry.width).await;
         let checksums = self.checksums.get(members, geometry.extent_of(stripe)).await?;
+        let change = self.replay.of(stripe);
+        change.inspect(|change| change.set_checksums(&self.checksums, geometry, stripe));
         let mut rows = Rows::new(members, &self.tables, &checksums, stripe, slot, span.clone());
-        if let Some(change) = self.replay.of(stripe) {
-            change.set_checksums(&self.checksums, geometry, stripe);
-            for (row, column, page) in change.overwrites(members, slot).await? {
-                if let Some(page) = page.filter(|_| span.contains(&row)) {
-                    rows.offer(row, column, page);
-                }
-            }
+        if let Some(change) = change {
+            change.load_overwrites(members, &mut rows, span.clone()).await?;
         }
         let cells = || wanted.clone().map(|nth| geometry.cell_of(nth));
         let columns = |row| -> Columns {

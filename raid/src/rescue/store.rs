@@ -9,14 +9,16 @@ use remora_pages::Pages;
 
 use super::reader::RescueReader;
 use crate::error::BlockResult;
-use crate::label::{VolumeRecord, translate};
+
 use crate::layout::Geometry;
 use crate::units::Address;
+use crate::volumes::{ExtentMap, VolumeRecord};
 
 pub(super) struct RescueStore {
     readers: PerReactor<RescueReader>,
     geometry: Geometry,
-    volume: VolumeRecord,
+    extents: ExtentMap,
+    reservations: Vec<u8>,
 }
 
 impl RescueStore {
@@ -25,11 +27,8 @@ impl RescueStore {
         geometry: &Geometry,
         volume: &VolumeRecord,
     ) -> Self {
-        Self { readers, geometry: *geometry, volume: volume.clone() }
-    }
-
-    fn translate(&self, range: ByteRange) -> BlockResult<ByteRange> {
-        translate(&self.volume.runs, self.geometry.extent_bytes(), range)
+        let extents = ExtentMap::new(volume, geometry.extent_bytes());
+        Self { readers, geometry: *geometry, extents, reservations: volume.reservations.clone() }
     }
 }
 
@@ -42,7 +41,7 @@ impl Store for RescueStore {
     fn read(&self, pages: Range<u64>) -> LocalFuture<BlockResult<Pages>> {
         let (reader, range) = (
             self.readers.get().ok_or(BlockError::Unavailable),
-            self.translate(ByteRange::of_pages(pages)),
+            self.extents.translate(ByteRange::of_pages(pages)),
         );
         Box::pin(async move {
             let range = range?;
@@ -60,7 +59,9 @@ impl Store for RescueStore {
 
     fn allocation(&self, range: ByteRange) -> BlockResult<Allocation> {
         let reader = self.readers.get().ok_or(BlockError::Unavailable)?;
-        Ok(self.geometry.allocation(self.translate(range)?, |stripe| reader.is_allocated(stripe)))
+        Ok(self
+            .geometry
+            .allocation(self.extents.translate(range)?, |stripe| reader.is_allocated(stripe)))
     }
 
     fn is_unwritten(&self, pages: Range<u64>) -> bool {
@@ -69,7 +70,7 @@ impl Store for RescueStore {
     }
 
     fn note(&self) -> LocalFuture<BlockResult<Vec<u8>>> {
-        Box::pin(ready(Ok(self.volume.reservations.clone())))
+        Box::pin(ready(Ok(self.reservations.clone())))
     }
 
     fn save_note(&self, _: Vec<u8>) -> LocalFuture<BlockResult<()>> {

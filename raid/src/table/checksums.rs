@@ -9,8 +9,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use remora_loop::sync::Event;
 use remora_pages::Pages;
 
-use super::copies::Depth;
-use super::resident::Tables;
+use super::copies::{Depth, UNWRITTEN, checksum_entry};
+use super::tables::Tables;
 use crate::error::BlockResult;
 use crate::format::{ENTRIES_PER_PAGE, LOST, TablePage, Version};
 use crate::integrity::Checksum;
@@ -35,21 +35,25 @@ pub(crate) struct Checksums {
 impl Checksums {
     /// Whether the page at `address` should have this checksum.
     pub(crate) fn expects(&self, address: Address, checksum: Checksum) -> bool {
-        self.entry(address).get() == checksum.bound_to(address)
+        self.entry(address).get() == checksum_entry(checksum.bound_to(address))
+    }
+
+    /// Whether the page counts as zeros, whatever its drive has.
+    pub(crate) fn is_unwritten(&self, address: Address) -> bool {
+        self.entry(address).get() == UNWRITTEN
     }
 
     pub(crate) fn is_lost(&self, address: Address) -> bool {
         self.entry(address).get() == LOST
     }
 
+    pub(crate) fn has_unreported_loss(&self) -> bool {
+        self.has_unreported_loss.get()
+    }
+
     /// True once, if some of the checksums have no copy left.
     pub(crate) fn take_unreported_loss(&self) -> bool {
         self.has_unreported_loss.take()
-    }
-
-    /// Readies the processor for [`Self::expects`], while the page is still being read.
-    pub(crate) fn prefetch(&self, address: Address) {
-        remora_pages::prefetch(self.entry(address));
     }
 
     fn entry(&self, address: Address) -> &Cell<u32> {
@@ -85,6 +89,11 @@ impl ChecksumCache {
         Self { tables, budget, cached, clock, loading, dirty, saving }
     }
 
+    /// An extent's checksums, if they are in memory.
+    pub(crate) fn peek(&self, extent: Extent) -> Option<Rc<Checksums>> {
+        self.cached.borrow().get(&extent).cloned().inspect(|it| it.recently_used.set(true))
+    }
+
     /// An extent's checksums, read from the drives if need be.
     pub(crate) async fn get(
         &self,
@@ -92,9 +101,8 @@ impl ChecksumCache {
         extent: Extent,
     ) -> BlockResult<Rc<Checksums>> {
         loop {
-            if let Some(checksums) = self.cached.borrow().get(&extent) {
-                checksums.recently_used.set(true);
-                return Ok(checksums.clone());
+            if let Some(checksums) = self.peek(extent) {
+                return Ok(checksums);
             }
             let listener = self.loading.borrow().get(&extent).map(Event::listen);
             match listener {
@@ -108,10 +116,11 @@ impl ChecksumCache {
     async fn load(&self, members: &Members, extent: Extent) -> BlockResult<Rc<Checksums>> {
         self.loading.borrow_mut().insert(extent, Event::default());
         let _loading = Loading(self, extent);
-        let loaded = self.tables.load(members, TablePage(extent.0), None, Depth::AsNeeded).await?;
+        let (table, page) = self.tables.checksum_page(extent);
+        let loaded = table.load(members, page, None, Depth::AsNeeded).await?;
         let checksums = Rc::new(Checksums {
             extent,
-            start: Address(extent.0 * self.tables.layout.geometry.extent_pages() as u64),
+            start: Address(extent.0 * self.tables.geometry.extent_pages() as u64),
             entries: loaded.entries.map(Cell::new),
             dirty: Cell::new(false),
             recently_used: Cell::new(false),
@@ -125,6 +134,14 @@ impl ChecksumCache {
             self.mark_dirty(&checksums);
         }
         Ok(checksums)
+    }
+
+    /// Waits for the loads that are under way.
+    pub(crate) async fn until_loaded(&self) {
+        let loads: Vec<_> = self.loading.borrow().values().map(Event::listen).collect();
+        for load in loads {
+            load.await;
+        }
     }
 
     /// Gives up after a few pages that cannot leave; a later load then evicts more.
@@ -144,11 +161,13 @@ impl ChecksumCache {
         }
     }
 
-    /// Sets the checksums of the pages from `first` on, whose extent the caller holds.
-    pub(crate) fn set(&self, extent: Extent, first: Address, values: &[Checksum]) {
+    /// Sets the checksums of the pages from `first` on, whose extent the caller holds. `None` marks
+    /// a page as unwritten.
+    pub(crate) fn set(&self, extent: Extent, first: Address, values: &[Option<Checksum>]) {
         let checksums = &self.cached.borrow()[&extent];
         for (nth, checksum) in values.iter().enumerate() {
-            checksums.entry(first + nth).set(checksum.bound_to(first + nth));
+            let entry = checksum.map_or(UNWRITTEN, |it| checksum_entry(it.bound_to(first + nth)));
+            checksums.entry(first + nth).set(entry);
         }
         self.mark_dirty(checksums);
     }
@@ -165,8 +184,8 @@ impl ChecksumCache {
         if checksums.dirty.get() {
             return Ok(());
         }
-        let loaded =
-            self.tables.load(members, TablePage(checksums.extent.0), None, Depth::All).await?;
+        let (table, page) = self.tables.checksum_page(checksums.extent);
+        let loaded = table.load(members, page, None, Depth::All).await?;
         if loaded.damaged || checksums.entries.iter().map(Cell::get).ne(loaded.entries) {
             self.mark_dirty(checksums);
         }
@@ -189,9 +208,11 @@ impl ChecksumCache {
     pub(crate) async fn save(&self, members: &Members, version: Version) -> BlockResult<()> {
         let dirty: Vec<Extent> = self.dirty.take().into_iter().collect();
         self.saving.set(dirty.len());
-        let run_pages = self.tables.layout.geometry.run_pages;
-        let spans =
-            dirty.chunk_by(|extent, next| next.0 == extent.0 + 1 && next.0 % run_pages != 0);
+        let spans = dirty.chunk_by(|&extent, &next| {
+            let (table, page) = self.tables.checksum_page(extent);
+            let end = table.run_end(page.0).min(table.shape().first_map_page);
+            next.0 == extent.0 + 1 && page.0 + 1 < end
+        });
         let writes = stream::iter(spans).map(|span| self.save_span(members, span, version));
         writes.buffered(WRITES_AT_ONCE).try_collect().await
     }
@@ -204,23 +225,21 @@ impl ChecksumCache {
     ) -> BlockResult<()> {
         // Held until written, or a page could be evicted and its old copy read back.
         let held: Vec<_> = span.iter().map(|extent| self.cached.borrow()[extent].clone()).collect();
-        let encode = |checksums: &Rc<Checksums>| {
+        let (table, first) = self.tables.checksum_page(span[0]);
+        let pages = || (first.0..).map(TablePage).zip(&held);
+        let encode = |(page, checksums): (_, &Rc<Checksums>)| {
             checksums.dirty.set(false);
-            self.tables.copies.encode(
-                TablePage(checksums.extent.0),
-                version,
-                checksums.entries.iter().map(Cell::get),
-            )
+            table.copies.encode(page, version, checksums.entries.iter().map(Cell::get))
         };
         let mut writes = Writes::default();
-        self.tables.copies.write_run(
+        table.copies.write_run(
             members,
             &mut writes,
-            TablePage(span[0].0),
-            &held.iter().map(encode).collect::<Pages>(),
+            first,
+            &pages().map(encode).collect::<Pages>(),
         );
         members.finish(writes).await?;
-        span.iter().for_each(|extent| self.tables.written(TablePage(extent.0), version));
+        pages().for_each(|(page, _)| table.written(page, version));
         self.saving.set(self.saving.get() - span.len());
         Ok(())
     }

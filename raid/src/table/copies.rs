@@ -9,10 +9,18 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::error::BlockResult;
 use crate::format::{ENTRIES_PER_PAGE, LOST, TablePage, Version};
-use crate::layout::Layout;
+use crate::layout::TableShape;
 use crate::members::{Members, Writes};
 
 type Entries = [u32; ENTRIES_PER_PAGE];
+
+/// The entry of a page of checksums for a page that counts as zeros, whatever its drive has.
+pub(super) const UNWRITTEN: u32 = LOST - 1;
+
+/// The entry for a checksum. It is never mistaken for the mark.
+pub(super) fn checksum_entry(bound: u32) -> u32 {
+    if bound == UNWRITTEN { UNWRITTEN - 1 } else { bound }
+}
 
 const SECTORS: usize = PAGE_SIZE / SECTOR_SIZE;
 const ENTRIES_PER_SECTOR: usize = ENTRIES_PER_PAGE / SECTORS;
@@ -40,22 +48,29 @@ pub(super) enum Depth {
     All,
 }
 
-/// Reads and writes the copies of one array's table pages.
+/// Reads and writes the copies of one table's pages.
 pub(super) struct TableCopies {
-    layout: Layout,
+    pub(super) shape: TableShape,
     array: Uuid,
+    /// Which of the array's tables it is.
+    pub(super) number: usize,
 }
 
 impl TableCopies {
-    pub(super) fn new(layout: Layout, array: Uuid) -> Self {
-        Self { layout, array }
+    pub(super) fn new(shape: TableShape, array: Uuid, number: usize) -> Self {
+        Self { shape, array, number }
+    }
+
+    fn holds_checksums(&self, page: TablePage) -> bool {
+        page.0 < self.shape.first_map_page
     }
 
     /// Ties a sector to its place and its array, so that a misdirected or left-over one fails.
     fn checksum(&self, sector: &Sector, page: TablePage, nth: usize) -> u32 {
         let mut place = [0; 24];
         place[..16].copy_from_slice(self.array.as_bytes());
-        place[16..].copy_from_slice(&(page.0 * SECTORS as u64 + nth as u64).to_le_bytes());
+        let number = ((self.number as u64) << 48) + page.0;
+        place[16..].copy_from_slice(&(number * SECTORS as u64 + nth as u64).to_le_bytes());
         crc32c(&sector.as_bytes()[4..]) ^ crc32c(&place)
     }
 
@@ -72,7 +87,10 @@ impl TableCopies {
         for (nth, sector) in sectors.iter_mut().enumerate() {
             sector.version = version.0.into();
             sector.entries.fill_with(|| entries.next().unwrap_or(0).into());
-            sector.checksum = self.checksum(sector, page, nth).into();
+            let has_marks =
+                self.holds_checksums(page) && sector.entries.contains(&UNWRITTEN.into());
+            let checksum = self.checksum(sector, page, nth);
+            sector.checksum = if has_marks { !checksum } else { checksum }.into();
         }
         bytes.freeze()
     }
@@ -85,9 +103,14 @@ impl TableCopies {
         first: TablePage,
         pages: &[Page],
     ) {
-        let (mirror, number) = self.layout.table_area(first);
+        let (mirror, number) = self.shape.mirror_of(first);
         for copy in 0..mirror.copies {
-            members.write(writes, mirror.locate(number, copy), pages, Durability::Volatile);
+            members.write(
+                writes,
+                members.locate_copy(mirror, number, copy),
+                pages,
+                Durability::Volatile,
+            );
         }
     }
 
@@ -106,11 +129,11 @@ impl TableCopies {
             Version::UNKNOWN => return Ok(loaded),
             _ => {}
         }
-        let (mirror, number) = self.layout.table_area(page);
+        let (mirror, number) = self.shape.mirror_of(page);
         let mut found = [false; SECTORS];
         for copy in 0..mirror.copies {
-            let place = mirror.locate(number, copy);
-            if !members.is_readable(place.0) {
+            let place = members.locate_copy(mirror, number, copy);
+            if !members.is_readable(place.role) {
                 first_copy = None;
                 continue;
             }
@@ -131,7 +154,8 @@ impl TableCopies {
         // one that the directory names will do.
         for copy in 0..mirror.copies {
             if found != [true; SECTORS] {
-                let offers = members.read_stale(mirror.locate(number, copy), 1).await?;
+                let offers =
+                    members.read_stale(members.locate_copy(mirror, number, copy), 1).await?;
                 for bytes in offers.iter().flatten().flatten() {
                     let fits = |version| version == expected;
                     self.take_sectors(bytes, page, fits, &mut loaded.entries, &mut found);
@@ -164,15 +188,16 @@ impl TableCopies {
         for (nth, (sector, entries)) in
             sectors.iter().zip(entries.chunks_mut(ENTRIES_PER_SECTOR)).enumerate()
         {
-            if sector.checksum.get() == self.checksum(sector, page, nth)
-                && fits(Version(sector.version.get()))
-            {
+            let checksum = self.checksum(sector, page, nth);
+            let has_marks = self.holds_checksums(page) && sector.checksum == !checksum;
+            if (has_marks || sector.checksum == checksum) && fits(Version(sector.version.get())) {
                 right += 1;
                 if !std::mem::replace(&mut found[nth], true) {
-                    entries
-                        .iter_mut()
-                        .zip(&sector.entries)
-                        .for_each(|(entry, stored)| *entry = stored.get());
+                    for (entry, stored) in entries.iter_mut().zip(sector.entries.map(U32::get)) {
+                        // Format 1 had no marks, so there a checksum may look like one.
+                        let is_checksum = self.holds_checksums(page) && !has_marks;
+                        *entry = if is_checksum { checksum_entry(stored) } else { stored };
+                    }
                 }
             }
         }

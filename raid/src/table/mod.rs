@@ -9,7 +9,8 @@ mod checksums;
 mod copies;
 mod mapping;
 mod resident;
+mod tables;
 
 pub(crate) use checksums::{ChecksumCache, Checksums};
 pub(crate) use mapping::Mapping;
-pub(crate) use resident::Tables;
+pub(crate) use tables::Tables;

@@ -1,131 +1,89 @@
-//! The tables that stay in memory: the stripe map and the directories.
+//! One table, of which the map and the directories stay in memory once they have been written.
 //!
-//! All reactors share them, yet each entry has one writer: the owner of its extent, or the
+//! All reactors share it, yet each entry has one writer: the owner of its extent, or the
 //! checkpoint. Calls between reactors order the two, so relaxed atomics are enough.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use remora_pages::{Page, Pages};
-use uuid::Uuid;
-use zerocopy::FromZeros;
+use remora_pages::{PAGE_BYTES, Page, Pages};
 
 use super::copies::{Depth, Loaded, TableCopies};
-use super::mapping::Mapping;
-use crate::error::{ArrayError, BlockResult};
-use crate::flags::DirtyFlag;
+use crate::bitmap::{Bitmap, mask};
+use crate::error::BlockResult;
+use crate::flags::DirtyFlags;
 use crate::format::{ENTRIES_PER_PAGE, LOST, TablePage, Version};
-use crate::layout::Layout;
-use crate::lost_pages::LostPages;
+use crate::layout::TableShape;
 use crate::members::{Members, Writes};
-use crate::units::{Extent, Stripe, index};
+use crate::memory::MapMemory;
+use crate::sparse::Sparse;
+use crate::units::index;
 
 /// How many runs of table pages are read or written at once.
 const RUNS_AT_ONCE: usize = 8;
+
 /// Clean pages between two dirty ones are written too if that saves a write and they are no more.
 const LONGEST_GAP: u64 = 8;
-/// How much of the map a scan looks at before it lets other tasks run.
-const ENTRIES_PER_TURN: usize = 1 << 14;
 
-pub(crate) struct Tables {
-    pub(crate) layout: Layout,
-    pub(crate) array: Uuid,
+/// How many pages are marked before other tasks get to run.
+const PAGES_PER_TURN: usize = 1 << 12;
+
+pub(super) type Entries = [AtomicU32; ENTRIES_PER_PAGE];
+
+pub(super) struct Table {
     pub(super) copies: TableCopies,
-    map: Box<[AtomicU32]>,
-    /// By table page. The directories are this, cut into pages.
-    versions: Box<[AtomicU32]>,
-    /// By table page, from the first of the map on.
-    dirty: Box<[DirtyFlag]>,
-    mapped_stripes: AtomicU64,
+    /// The version of the topmost page. Every other page's is in the directory above it.
+    top: AtomicU32,
+    /// From the first page of the map on. One that is not here is all zeros.
+    pages: Sparse<Entries>,
+    dirty: Bitmap<DirtyFlags>,
+    memory: Arc<MapMemory>,
+    /// Whether any entry is, or was, [`LOST`].
+    has_losses: AtomicBool,
 }
 
-/// The system gives the memory as it is touched, so a map that was never written takes none.
-fn zeros(count: u64) -> Result<Box<[AtomicU32]>, ArrayError> {
-    <[AtomicU32]>::new_box_zeroed_with_elems(index(count))
-        .map_err(|_| ArrayError::Unavailable("there is no memory for its map".into()))
-}
+impl Table {
+    pub(super) fn new(copies: TableCopies, top: Version, memory: Arc<MapMemory>) -> Self {
+        let (pages, dirty, has_losses) = Default::default();
+        Self { copies, top: top.0.into(), pages, dirty, memory, has_losses }
+    }
 
-impl Tables {
-    /// Reads the directories from the top, whose version the label has, and then the map.
-    pub(crate) async fn open(
-        layout: Layout,
-        array: Uuid,
-        top: Version,
-        members: &Members,
-    ) -> Result<Self, ArrayError> {
-        let (geometry, pages) = (layout.geometry, layout.table_pages());
-        let (map, versions) = (zeros(geometry.stripes())?, zeros(pages)?);
-        let dirty = (geometry.extents..pages).map(|_| DirtyFlag::default()).collect();
-        let copies = TableCopies::new(layout.clone(), array);
-        let tables =
-            Self { layout, array, copies, map, versions, dirty, mapped_stripes: AtomicU64::new(0) };
-        tables.versions[index(pages - 1)].store(top.0, Relaxed);
-        for level in tables.resident_levels().rev() {
-            let reads = stream::iter(tables.runs(level)).map(|run| tables.open_run(members, run));
+    pub(super) fn shape(&self) -> &TableShape {
+        &self.copies.shape
+    }
+
+    /// Reads the directories from the top, and then the map. It gives up when memory runs out.
+    pub(super) async fn open(&self, members: &Members) -> BlockResult<()> {
+        for depth in (0..self.shape().levels.len()).rev() {
+            let runs =
+                self.written_runs(self.level(depth)).take_while(|_| !self.memory.is_overdrawn());
+            let reads = stream::iter(runs).map(|run| self.open_run(members, run));
             reads.buffered(RUNS_AT_ONCE).try_collect::<()>().await?;
         }
-        Ok(tables)
+        Ok(())
     }
 
     async fn open_run(&self, members: &Members, run: Range<u64>) -> BlockResult<()> {
-        let written = |page: &TablePage| self.version(*page) != Version::NEVER;
-        let Some(first) = run.clone().map(TablePage).find(written) else { return Ok(()) };
-        let (mirror, number) = self.layout.table_area(first);
-        let copies = members.read(mirror.locate(number, 0), index(run.end - first.0)).await?;
-        for page in (first.0..run.end).map(TablePage).filter(written) {
-            let first_copy = copies.as_ref().map(|copies| copies[index(page.0 - first.0)].clone());
+        let (mirror, number) = self.shape().mirror_of(TablePage(run.start));
+        let place = members.locate_copy(mirror, number, 0);
+        let copies = members.read(place, index(run.end - run.start)).await?;
+        for page in self.written_in(run.clone()) {
+            let first_copy =
+                copies.as_ref().map(|copies| copies[index(page.0 - run.start)].clone());
             let loaded = self.load(members, page, first_copy, Depth::AsNeeded).await?;
-            self.entries(page)
-                .iter()
-                .zip(loaded.entries)
-                .for_each(|(entry, value)| entry.store(value, Relaxed));
-            if self.layout.levels[0].contains(&page.0) {
-                let mapped = self.entries(page).iter().filter(|entry| entry.load(Relaxed) != 0);
-                self.mapped_stripes.fetch_add(mapped.count() as u64, Relaxed);
+            if loaded.entries != [0; ENTRIES_PER_PAGE] {
+                let entries = self.entries_to_change(page).iter();
+                entries.zip(loaded.entries).for_each(|(entry, value)| entry.store(value, Relaxed));
             }
+            self.has_losses.fetch_or(loaded.entries.contains(&LOST), Relaxed);
             if loaded.damaged {
                 self.mark_dirty(page);
             }
         }
         Ok(())
-    }
-
-    /// Visits each stripe that is not unmapped. The map may be gigabytes, and the reactor may be
-    /// serving other arrays, so it yields as it goes.
-    pub(crate) async fn for_each_mapped(&self, mut visit: impl FnMut(Stripe, Mapping)) {
-        let mut work = 0;
-        for (nth, entries) in (0..).zip(self.map.chunks(ENTRIES_PER_PAGE)) {
-            let page = TablePage(self.layout.geometry.extents + nth);
-            work += 1;
-            if self.version(page) != Version::NEVER || self.dirty_flag(page.0).is_raised() {
-                work += entries.len();
-                for (stripe, entry) in (nth * ENTRIES_PER_PAGE as u64..).zip(entries) {
-                    match Mapping::decode(entry.load(Relaxed)) {
-                        Mapping::Unmapped => {}
-                        mapping => visit(Stripe(stripe), mapping),
-                    }
-                }
-            }
-            if work >= ENTRIES_PER_TURN {
-                work = 0;
-                remora_loop::yield_now().await;
-            }
-        }
-    }
-
-    /// The pages that are lost because their map, or the directory over their checksums, is.
-    pub(crate) async fn lost_pages(&self) -> LostPages {
-        let (geometry, mut lost) = (&self.layout.geometry, LostPages::default());
-        self.for_each_mapped(|stripe, mapping| {
-            let checksums = || self.version(TablePage(geometry.extent_of(stripe).0));
-            if mapping == Mapping::Lost || checksums() == Version::UNKNOWN {
-                lost.add(std::iter::once(geometry.pages_of(stripe)));
-            }
-        })
-        .await;
-        lost
     }
 
     /// Reads a page, which must have the version that its directory gives.
@@ -139,79 +97,102 @@ impl Tables {
         self.copies.load(members, page, self.version(page), first_copy, depth).await
     }
 
-    pub(crate) fn mapping(&self, stripe: Stripe) -> Mapping {
-        Mapping::decode(self.map[index(stripe.0)].load(Relaxed))
+    /// The page of the map that has its `nth` entry, and where.
+    fn map_entry(&self, nth: u64) -> (TablePage, usize) {
+        let (page, entry) = TablePage::of_entry(nth);
+        (TablePage(self.shape().first_map_page + page), entry)
     }
 
-    /// Changes a stripe's mapping, and gives the old one.
-    pub(crate) fn remap(&self, stripe: Stripe, mapping: Mapping) -> Mapping {
-        let old = self.mapping(stripe);
-        self.map[index(stripe.0)].store(mapping.encode(), Relaxed);
-        self.mark_dirty(TablePage(
-            self.layout.geometry.extents + stripe.0 / ENTRIES_PER_PAGE as u64,
-        ));
-        match (old == Mapping::Unmapped, mapping == Mapping::Unmapped) {
-            (true, false) => drop(self.mapped_stripes.fetch_add(1, Relaxed)),
-            (false, true) => drop(self.mapped_stripes.fetch_sub(1, Relaxed)),
-            _ => {}
+    /// The `nth` entry of the map.
+    pub(super) fn get(&self, nth: u64) -> u32 {
+        let (page, entry) = TablePage::of_entry(nth);
+        self.pages.get(page).map_or(0, |entries| entries[entry].load(Relaxed))
+    }
+
+    pub(super) fn set(&self, nth: u64, value: u32) {
+        let (page, entry) = self.map_entry(nth);
+        self.store(page, entry, value);
+        if value == LOST {
+            self.has_losses.store(true, Relaxed);
         }
-        old
     }
 
-    pub(crate) fn mapped_stripes(&self) -> u64 {
-        self.mapped_stripes.load(Relaxed)
+    /// Has the map's `nth` entry in memory from now on, if there is room. Says whether there was.
+    pub(super) fn make_resident(&self, nth: u64) -> bool {
+        let (page, _) = self.map_entry(nth);
+        let is_possible = self.entries(page).is_some() || self.memory.has_room();
+        is_possible.then(|| self.entries_to_change(page)).is_some()
     }
 
-    /// Whether an extent has anything on the drives.
-    pub(crate) fn is_in_use(&self, extent: Extent) -> bool {
-        self.version(TablePage(extent.0)) != Version::NEVER
-            || self
-                .layout
-                .geometry
-                .stripes_of(extent)
-                .any(|stripe| self.mapping(stripe) != Mapping::Unmapped)
+    /// The pages of the map that are in memory, each with the number of its first entry, from the
+    /// one that has the `nth` on.
+    pub(super) fn map_from(&self, nth: u64) -> impl Iterator<Item = (u64, &Entries)> {
+        let map_pages = self.shape().levels[0].end - self.shape().first_map_page;
+        let pages = self.pages.iter_from(TablePage::of_entry(nth).0);
+        let map = pages.take_while(move |&(page, _)| page < map_pages);
+        map.map(|(page, entries)| (page * ENTRIES_PER_PAGE as u64, entries))
+    }
+
+    pub(super) fn has_losses(&self) -> bool {
+        self.has_losses.load(Relaxed)
     }
 
     pub(super) fn version(&self, page: TablePage) -> Version {
-        Version(self.versions[index(page.0)].load(Relaxed))
+        Version(match self.shape().parent_of(page) {
+            Some((parent, entry)) => self.entries(parent).map_or(0, |it| it[entry].load(Relaxed)),
+            None => self.top.load(Relaxed),
+        })
     }
 
     /// The version that the label must carry.
-    pub(crate) fn top_version(&self) -> Version {
-        self.version(TablePage(self.versions.len() as u64 - 1))
+    pub(super) fn top_version(&self) -> Version {
+        Version(self.top.load(Relaxed))
     }
 
     /// Notes that every copy of `page` has been written at `version`.
     pub(super) fn written(&self, page: TablePage, version: Version) {
-        self.versions[index(page.0)].store(version.0, Relaxed);
-        if let Some([level, above]) =
-            self.layout.levels.windows(2).find(|pair| pair[0].contains(&page.0))
-        {
-            self.mark_dirty(TablePage(
-                above.start + (page.0 - level.start) / ENTRIES_PER_PAGE as u64,
-            ));
+        match self.shape().parent_of(page) {
+            Some((parent, entry)) => self.store(parent, entry, version.0),
+            None => self.top.store(version.0, Relaxed),
         }
     }
 
-    fn dirty_flag(&self, page: u64) -> &DirtyFlag {
-        &self.dirty[index(page - self.layout.geometry.extents)]
+    /// Those of these pages, all of one level, that have ever been written.
+    pub(super) fn written_in(&self, mut pages: Range<u64>) -> impl Iterator<Item = TablePage> {
+        std::iter::from_fn(move || {
+            while let Some(page) = pages.next().map(TablePage) {
+                match self.shape().parent_of(page) {
+                    Some((parent, entry)) if self.entries(parent).is_none() => {
+                        let place = parent.0 - self.shape().first_map_page;
+                        let skipped = self.pages.first_from(place)?.0 - place;
+                        pages.start = page.0 + skipped * ENTRIES_PER_PAGE as u64 - entry as u64;
+                    }
+                    _ if self.version(page) != Version::NEVER => return Some(page),
+                    _ => {}
+                }
+            }
+            None
+        })
     }
 
-    fn mark_dirty(&self, page: TablePage) {
-        self.dirty_flag(page.0).raise();
+    pub(super) fn is_dirty(&self) -> bool {
+        self.first_dirty(&(self.shape().first_map_page..self.shape().pages())).is_some()
     }
 
-    pub(crate) fn is_dirty(&self) -> bool {
-        self.dirty.iter().any(DirtyFlag::is_raised)
-    }
-
-    /// Has the next checkpoint write every page that exists, as a new member needs.
-    pub(crate) fn mark_all_dirty(&self) {
-        self.written_pages().for_each(|page| self.mark_dirty(page));
+    /// Has the next checkpoint write again every page that was written after that one.
+    pub(super) async fn mark_dirty_since(&self, checkpoint: Version) {
+        for (nth, page) in self.written_resident_pages().enumerate() {
+            if self.version(page).is_after(checkpoint) {
+                self.mark_dirty(page);
+            }
+            if nth % PAGES_PER_TURN == PAGES_PER_TURN - 1 {
+                remora_loop::yield_now().await;
+            }
+        }
     }
 
     /// Checks every copy of every page, and marks the damaged ones for the next checkpoint.
-    pub(crate) async fn scrub(&self, members: &Members) -> BlockResult<()> {
+    pub(super) async fn scrub(&self, members: &Members) -> BlockResult<()> {
         let check = async |page| {
             let loaded = self.load(members, page, None, Depth::All).await?;
             // Memory has the entries, so even a sector that is lost on the drives comes back.
@@ -220,20 +201,21 @@ impl Tables {
             }
             Ok(())
         };
-        stream::iter(self.written_pages()).map(check).buffered(RUNS_AT_ONCE).try_collect().await
+        let checks = stream::iter(self.written_resident_pages()).map(check);
+        checks.buffered(RUNS_AT_ONCE).try_collect().await
     }
 
-    /// Writes the dirty pages, the map first. A page must be durable before its directory speaks
-    /// of it, and the top before the label does, so a flush follows each level. The first also
-    /// covers the checksums and the data that the checkpoint has written before.
-    pub(crate) async fn save(&self, members: &Members, version: Version) -> BlockResult<()> {
-        for level in self.resident_levels() {
-            let spans = self.runs(level).flat_map(|run| self.take_dirty_spans(run));
-            let writes = stream::iter(spans).map(|span| self.save_span(members, span, version));
-            writes.buffered(RUNS_AT_ONCE).try_collect::<()>().await?;
-            members.flush().await?;
-        }
-        Ok(())
+    /// Writes the dirty pages of the level at this `depth`, without a flush. Says if there were any.
+    pub(super) async fn save_level(
+        &self,
+        members: &Members,
+        depth: usize,
+        version: Version,
+    ) -> BlockResult<bool> {
+        let mut left = self.level(depth);
+        let spans = std::iter::from_fn(|| self.take_dirty_span(&mut left));
+        let writes = stream::iter(spans).map(|span| self.save_span(members, span, version));
+        writes.buffered(RUNS_AT_ONCE).try_fold(false, async |_, ()| Ok(true)).await
     }
 
     async fn save_span(
@@ -243,11 +225,8 @@ impl Tables {
         version: Version,
     ) -> BlockResult<()> {
         let encode = |page| {
-            self.copies.encode(
-                page,
-                version,
-                self.entries(page).iter().map(|entry| entry.load(Relaxed)),
-            )
+            let entries = self.entries(page).into_iter().flatten();
+            self.copies.encode(page, version, entries.map(|entry| entry.load(Relaxed)))
         };
         let pages: Pages = span.clone().map(TablePage).map(encode).collect();
         let mut writes = Writes::default();
@@ -257,54 +236,74 @@ impl Tables {
         Ok(())
     }
 
-    fn take_dirty_spans(&self, run: Range<u64>) -> Vec<Range<u64>> {
-        let mut spans: Vec<Range<u64>> = Vec::new();
-        let is_dirty = |&page: &u64| self.dirty_flag(page).take();
-        for page in run.filter(is_dirty) {
-            match spans.last_mut() {
-                Some(span) if page - span.end <= LONGEST_GAP => span.end = page + 1,
-                _ => spans.push(page..page + 1),
-            }
+    /// The first dirty pages among those `left` that one write can take.
+    fn take_dirty_span(&self, left: &mut Range<u64>) -> Option<Range<u64>> {
+        let first = self.first_dirty(left)?;
+        let (mut span, end) = (first..first, self.run_end(first).min(left.end));
+        while let Some(page) = self.first_dirty(&(span.end..end.min(span.end + LONGEST_GAP + 1))) {
+            let (flags, bit) = self.dirty.bit(page - self.shape().first_map_page);
+            flags.lower(bit);
+            span.end = page + 1;
         }
-        spans
+        left.start = span.end;
+        Some(span)
     }
 
-    /// The pages of the map, and then those of each level of directories.
-    fn resident_levels(&self) -> impl DoubleEndedIterator<Item = Range<u64>> {
-        self.layout
-            .levels
-            .iter()
-            .map(|level| level.start.max(self.layout.geometry.extents)..level.end)
-    }
-
-    fn written_pages(&self) -> impl Iterator<Item = TablePage> {
-        self.resident_levels()
-            .flatten()
-            .map(TablePage)
-            .filter(|&page| self.version(page) != Version::NEVER)
-    }
-
-    /// Cuts `pages` into the pieces that lie together on a drive.
-    fn runs(&self, mut pages: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        std::iter::from_fn(move || {
-            let (mirror, number) = self.layout.table_area(TablePage(pages.start));
-            let run = pages.start..pages.end.min(pages.start + mirror.run_from(number) as u64);
-            pages.start = run.end;
-            (!run.is_empty()).then_some(run)
+    fn first_dirty(&self, pages: &Range<u64>) -> Option<u64> {
+        let first = self.shape().first_map_page;
+        let bits = pages.start - first..pages.end - first;
+        let mut words =
+            self.dirty.words_from(bits.start / 64).take_while(|it| it.0 * 64 < bits.end);
+        words.find_map(|(nth, flags)| {
+            let raised = flags.raised() & mask(nth, &bits);
+            (raised != 0).then(|| first + nth * 64 + u64::from(raised.trailing_zeros()))
         })
     }
 
-    /// What a page of the map or of a directory holds.
-    fn entries(&self, page: TablePage) -> &[AtomicU32] {
-        let (all, first_page) =
-            match self.layout.levels.windows(2).find(|pair| pair[1].contains(&page.0)) {
-                Some([below, level]) => {
-                    (&self.versions[index(below.start)..index(below.end)], level.start)
-                }
-                _ => (&self.map[..], self.layout.geometry.extents),
-            };
-        all.chunks(ENTRIES_PER_PAGE)
-            .nth(index(page.0 - first_page))
-            .expect("the levels were sized for it")
+    fn mark_dirty(&self, page: TablePage) {
+        let (flags, bit) = self.dirty.bit(page.0 - self.shape().first_map_page);
+        flags.raise(bit);
+    }
+
+    fn store(&self, page: TablePage, entry: usize, value: u32) {
+        self.entries_to_change(page)[entry].store(value, Relaxed);
+        self.mark_dirty(page);
+    }
+
+    fn entries(&self, page: TablePage) -> Option<&Entries> {
+        self.pages.get(page.0 - self.shape().first_map_page)
+    }
+
+    fn entries_to_change(&self, page: TablePage) -> &Entries {
+        self.pages.get_or_insert_with(page.0 - self.shape().first_map_page, || {
+            self.memory.take(PAGE_BYTES);
+            Box::new([const { AtomicU32::new(0) }; ENTRIES_PER_PAGE])
+        })
+    }
+
+    /// The pages of the map at depth zero, and then those of each level of directories.
+    fn level(&self, depth: usize) -> Range<u64> {
+        let shape = self.shape();
+        let level = shape.levels.get(depth).cloned().unwrap_or(shape.pages()..shape.pages());
+        level.start.max(shape.first_map_page)..level.end
+    }
+
+    fn written_resident_pages(&self) -> impl Iterator<Item = TablePage> {
+        (0..self.shape().levels.len()).flat_map(|depth| self.written_in(self.level(depth)))
+    }
+
+    /// Runs that lie together on a drive, and have all of these pages that have been written.
+    fn written_runs(&self, mut pages: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        std::iter::from_fn(move || {
+            let TablePage(first) = self.written_in(pages.clone()).next()?;
+            pages.start = self.run_end(first).min(pages.end);
+            Some(first..pages.start)
+        })
+    }
+
+    /// Where the pages end that lie together with this one on a drive.
+    pub(super) fn run_end(&self, page: u64) -> u64 {
+        let (mirror, number) = self.shape().mirror_of(TablePage(page));
+        page + mirror.run_from(number) as u64
     }
 }

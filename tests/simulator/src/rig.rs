@@ -12,7 +12,7 @@ use remora_cache::{Cache, Config, Policy};
 use remora_drives::sim::{SimDrive, SimDrives};
 use remora_loop::{self as reactor, Simulation};
 use remora_pages::{PAGE_BYTES, Page, PageMut};
-use remora_raid::simulation::{Atlas, Geometry, Place, create_with};
+use remora_raid::simulation::{Atlas, Geometry, Place};
 use remora_raid::{Array, ArrayError, ArraySpec, ArrayStatus, Options};
 
 /// Simulated drives with an array on them. Clones are the same drives.
@@ -29,6 +29,12 @@ pub struct Rig {
 impl Rig {
     /// Creates an array of this geometry.
     pub fn new(seed: u64, geometry: Geometry, spares: usize, sector_size: u32) -> Self {
+        Self::laid_out(seed, Atlas::new(geometry), spares, sector_size)
+    }
+
+    /// Creates an array that is laid out just so.
+    pub fn laid_out(seed: u64, atlas: Atlas, spares: usize, sector_size: u32) -> Self {
+        let geometry = atlas.geometry();
         let names = |prefix, count| (0..count).map(|number| format!("{prefix}{number}")).collect();
         let chunk_bytes = geometry.chunk_pages as u64 * PAGE_BYTES;
         let spec = ArraySpec {
@@ -37,12 +43,12 @@ impl Rig {
             spares: names("s", spares),
             chunk_bytes,
         };
-        let rig = Self { drives: SimDrives::new(seed), spec, atlas: Rc::new(Atlas::new(geometry)) };
+        let rig = Self { drives: SimDrives::new(seed), spec, atlas: Rc::new(atlas) };
         rig.names()
             .for_each(|name| drop(rig.drives.add(name, rig.atlas.drive_pages(), sector_size)));
-        let Self { drives, spec, .. } = rig.clone();
-        let created = Simulation::new(1, seed)
-            .block_on(async move { create_with(&drives, &spec, geometry).await });
+        let Self { drives, spec, atlas } = rig.clone();
+        let created =
+            Simulation::new(1, seed).block_on(async move { atlas.create(&drives, &spec).await });
         created.expect("new drives can be formatted");
         rig
     }
@@ -51,7 +57,7 @@ impl Rig {
     pub fn planned(drives: usize, drive_bytes: u64, spares: usize) -> Self {
         let atlas =
             Atlas::planned(drives, drive_bytes / PAGE_BYTES, 32 << 10).expect("a possible array");
-        Self::new(1, atlas.geometry(), spares, 512)
+        Self::laid_out(1, atlas, spares, 512)
     }
 
     /// The names of the members and spares that it was created with.

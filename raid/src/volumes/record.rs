@@ -1,13 +1,11 @@
-//! What a label says of one volume.
+//! What an array keeps of one volume.
 
-use remora_block::{BlockError, ByteRange};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::error::BlockResult;
 use crate::units::Extent;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct VolumeRecord {
     pub id: Uuid,
     pub name: String,
@@ -18,7 +16,7 @@ pub(crate) struct VolumeRecord {
     /// Hosts no longer see it, and its stripes are being freed.
     pub deleting: bool,
     /// Its persistent reservations, as the protocols encode them.
-    #[serde(rename = "note", with = "hex")]
+    #[serde(skip)]
     pub reservations: Vec<u8>,
 }
 
@@ -33,32 +31,6 @@ impl Run {
     pub(crate) fn end(self) -> u64 {
         self.first + self.count
     }
-}
-
-/// Where a range within one of a volume's extents lies in the array's address space.
-pub(crate) fn translate(
-    runs: &[Run],
-    extent_bytes: u64,
-    range: ByteRange,
-) -> BlockResult<ByteRange> {
-    let (nth, offset) = (range.offset / extent_bytes, range.offset % extent_bytes);
-    assert!(
-        0 < range.length && offset + range.length <= extent_bytes,
-        "{range:?} is not in one extent"
-    );
-    let extent = locate_extent(runs, nth).ok_or(BlockError::OutOfRange)?;
-    Ok(ByteRange::new(extent.0 * extent_bytes + offset, range.length))
-}
-
-/// The array's extent for a volume's `nth` one.
-fn locate_extent(runs: &[Run], mut nth: u64) -> Option<Extent> {
-    for run in runs {
-        match nth.checked_sub(run.count) {
-            None => return Some(Extent(run.first + nth)),
-            Some(rest) => nth = rest,
-        }
-    }
-    None
 }
 
 impl VolumeRecord {

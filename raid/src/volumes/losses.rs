@@ -5,22 +5,18 @@ use std::ops::Range;
 use rangemap::RangeSet;
 use remora_pages::PAGE_BYTES;
 
-use super::body::Label;
-use super::volume_record::VolumeRecord;
+use super::list::Volumes;
+use super::record::VolumeRecord;
+use crate::layout::Geometry;
 use crate::lost_pages::{LostPages, MAX_LISTED_RANGES, merge};
 use crate::status::LostRange;
 
-impl Label {
-    /// The pages that it lists as lost.
-    pub(crate) fn lost_pages(&self) -> LostPages {
-        self.lost.iter().flatten().map(|&(first, end)| first..end).collect()
-    }
-
-    /// The parts of its volumes that these pages are.
-    pub(crate) fn name_losses(&self, lost: &LostPages) -> Vec<LostRange> {
-        let extent_pages = self.geometry.extent_pages() as u64;
+impl Volumes {
+    /// The parts of the volumes that these pages are.
+    pub(crate) fn name_losses(&self, geometry: &Geometry, lost: &LostPages) -> Vec<LostRange> {
+        let extent_pages = geometry.extent_pages() as u64;
         let mut volumes: Vec<_> =
-            self.live_volumes().map(|it| (&it.name, within(it, extent_pages, lost))).collect();
+            self.live().map(|it| (&it.name, within(it, extent_pages, lost))).collect();
         volumes.retain(|(_, ranges)| !ranges.is_empty());
         volumes.sort_by_key(|&(name, _)| name);
         let most = (MAX_LISTED_RANGES / volumes.len().max(1)).max(1);
@@ -53,7 +49,7 @@ fn within(volume: &VolumeRecord, extent_pages: u64, lost: &LostPages) -> Vec<Ran
 
 #[cfg(test)]
 mod tests {
-    use super::super::volume_record::Run;
+    use super::super::record::Run;
     use super::*;
 
     #[test]
