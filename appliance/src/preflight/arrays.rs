@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use remora_drives::Size;
 use remora_pages::PAGE_BYTES;
-use remora_raid::{Dimensions, DriveState, DriveStatus, Inspection};
+use remora_raid::{Dimensions, DriveState, DriveStatus, Inspection, StripeShape};
 
 use super::drives::{Seen, may_be_there};
 use super::running::Running;
@@ -72,17 +72,18 @@ impl Outlook {
                  was created with"
             )));
         }
-        let members = view.findings().take(array.drives.len());
-        let (smallest, finding) =
-            members.min_by_key(|(_, it)| it.size_bytes).expect("an array has drives");
-        let dimensions = (array.spec().plan(finding.size_bytes))
+        let members = || view.findings().take(array.drives.len());
+        let (smallest, _) =
+            members().min_by_key(|(_, it)| it.size_bytes).expect("an array has drives");
+        let sizes: Vec<u64> = members().map(|(_, it)| it.size_bytes).collect();
+        let dimensions = (array.spec().plan(StripeShape::default(), &sizes))
             .map_err(|error| config.blame(smallest, error.into()))?;
         view.check_dimensions(&dimensions)?;
-        for (drive, finding) in view.findings() {
-            let shown = &drive.value;
-            if finding.size_bytes < dimensions.drive_bytes {
-                let why =
-                    format!("{shown} is too small: it needs {} bytes", dimensions.drive_bytes);
+        for (place, (drive, finding)) in view.findings().enumerate() {
+            let (shown, least_bytes) = (&drive.value, dimensions.least_drive_bytes);
+            let is_spare = place >= array.drives.len();
+            if is_spare && finding.size_bytes < least_bytes {
+                let why = format!("{shown} is too small: it needs {least_bytes} bytes");
                 return Err(config.blame(drive, Code::Invalid.because(why)));
             } else if let Some(content) = finding.content() {
                 let why = format!("{shown} holds {content}, so `create` refuses it");
@@ -151,7 +152,7 @@ impl View<'_> {
         };
         let members = label.drives.iter().filter(|drive| drive.state == DriveState::Active);
         let present = members.filter(is_present).count();
-        present + unopened + 1 >= label.dimensions.members
+        present + unopened + label.dimensions.parity >= label.dimensions.members
     }
 
     fn check_no_mistake(&self, newest: Option<&Inspection>) -> Result<()> {
