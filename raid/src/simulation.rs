@@ -148,13 +148,19 @@ impl Atlas {
 
     /// How many pages the first table has. Those of checksums come first, one for each extent.
     pub fn table_pages(&self) -> u64 {
-        self.0.table_shape(0).pages()
+        self.0.table_shape(0).pages() - self.unused_extents()
+    }
+
+    /// The table is made before the capacity is known, and may describe more.
+    fn unused_extents(&self) -> u64 {
+        self.0.tables[0].extents.end.saturating_sub(self.0.capacity_extents)
     }
 
     /// The copies of one of those.
     pub fn table_page(&self, page: u64) -> Vec<Place> {
         let shape = self.0.table_shape(0);
-        let (mirror, number) = shape.mirror_of(TablePage(page));
+        let skipped = if page < self.0.capacity_extents { 0 } else { self.unused_extents() };
+        let (mirror, number) = shape.mirror_of(TablePage(page + skipped));
         places((0..mirror.copies).map(|copy| self.0.locate_copy(mirror, number, copy)))
     }
 }

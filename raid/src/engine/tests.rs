@@ -121,8 +121,8 @@ impl Fixture {
 
     /// Damages the first row of the first stripe.
     fn rot(&self, column: usize) {
-        let layout = &self.engine.stripes().tables().layout;
-        let (role, page) = layout.locate(self.mapping().slot().unwrap(), 0, column);
+        let slot = self.mapping().slot().unwrap();
+        let Place { role, page, .. } = self.engine.members().locate(slot, 0, column);
         self.drives.get(&role.0.to_string()).unwrap().rot(page);
     }
 }

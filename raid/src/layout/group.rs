@@ -128,7 +128,7 @@ impl Group {
 
     /// Takes in `next` if that goes on just where this ends, and says whether it did.
     pub(crate) fn absorb(&mut self, next: &Self, chunk_pages: usize) -> bool {
-        if self.slots(chunk_pages).is_none() {
+        if self.slots(chunk_pages).and(next.slots(chunk_pages)).is_none() {
             return false;
         }
         let mut joined = Self { pages: self.pages + next.pages, ..self.clone() };

@@ -27,7 +27,7 @@ use loom::sync::atomic::{self, AtomicBool, AtomicU32};
 use remora_loop::ReactorId;
 
 use aggregator::{Aggregator, Evidence};
-use flags::{Claims, DirtyFlag};
+use flags::{Claims, DirtyFlags};
 use free_list::FreeList;
 use handle::{QueueHandle, Signal};
 use references::References;
@@ -123,17 +123,25 @@ fn the_free_list_hands_out_each_item_once_though_items_come_back() {
 #[test]
 fn a_slot_has_one_taker_at_a_time() {
     fn borrow((claims, slot): &(Claims, Cell<u8>)) -> u8 {
-        let Some(number) = claims.take() else { return 0 };
+        let Some(number) = claims.take_lowest(0b100) else { return 0 };
         slot.set(slot.get() + 1);
         assert!(claims.free(1 << number));
         1
     }
+    fn trim((claims, slot): &(Claims, Cell<u8>)) -> u8 {
+        if claims.take_all(0b100) == 0 {
+            return 0;
+        }
+        slot.set(slot.get() + 1);
+        assert!(claims.free(0b100));
+        1
+    }
     race(
-        || (Claims::new(!0b100), Cell::new(0)),
+        || (Claims::default(), Cell::new(0)),
         borrow,
-        borrow,
+        trim,
         |(claims, slot), first, second| {
-            assert_eq!((slot.get(), claims.take()), (first + second, Some(2)));
+            assert_eq!((slot.get(), claims.take_lowest(0b100)), (first + second, Some(2)));
         },
     );
 }
@@ -142,16 +150,19 @@ fn a_slot_has_one_taker_at_a_time() {
 fn a_change_to_the_map_is_saved_now_or_stays_dirty() {
     race(
         || {
-            let dirty = DirtyFlag::default();
-            dirty.raise();
+            let dirty = DirtyFlags::default();
+            dirty.raise(1);
             (dirty, AtomicU32::new(0))
         },
-        |(dirty, entry)| dirty.take().then(|| entry.load(Relaxed)),
+        |(dirty, entry)| {
+            dirty.lower(1);
+            entry.load(Relaxed)
+        },
         |(dirty, entry)| {
             entry.store(7, Relaxed);
-            dirty.raise();
+            dirty.raise(1);
         },
-        |(dirty, _), saved, ()| assert!(saved == Some(7) || dirty.is_raised()),
+        |(dirty, _), saved, ()| assert!(saved == 7 || dirty.raised() == 1),
     );
 }
 

@@ -22,12 +22,10 @@ fn a_stale_member_is_never_a_source_and_is_rebuilt() {
         boot(&rig, 2, async move |rig, node, disk| {
             assert_eq!(state_of(node, "d1").await, DriveState::Rebuilding);
             assert_eq!(healthy(node).await.repairs.data_pages, 0);
-            assert!(
-                stale
-                    .take_read_log()
-                    .iter()
-                    .all(|pages| rig.atlas.label_copies().contains(&pages.start))
-            );
+            // One that merely vanished is read to see what it has missed.
+            let is_label =
+                |pages: &std::ops::Range<u64>| rig.atlas.label_copies().contains(&pages.start);
+            assert_eq!(stale.take_read_log().iter().all(is_label), was_restored);
             rig.drive("d0").vanish();
             assert!(holds(disk, ALL, Stamp(2)).await);
         });

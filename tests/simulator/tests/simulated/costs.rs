@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use futures_util::future::join_all;
 use remora_drives::sim::Counts;
+use remora_pages::{PAGE_SIZE, PageMut};
 
 use super::*;
 
@@ -61,7 +62,9 @@ fn sequential_megabytes_are_written_about_once() {
 #[test]
 fn sequential_pages_read_no_data() {
     for depth in [1, 32] {
-        let rig = filled(5, 0, 24 * MIB);
+        // Each lane must have room for a whole stripe to gather.
+        let rig = Rig::planned(5, 64 * MIB, 0);
+        fill_with_one_page(&rig, 24 * MIB);
         let data_start = rig.atlas.row(0, 0)[0].1;
         boot(&rig, 2, async move |rig, node, disk| {
             rig.names().for_each(|name| rig.drive(name).set_log_reads(true));
@@ -76,61 +79,111 @@ fn sequential_pages_read_no_data() {
     }
 }
 
-/// Drive commands for each random 4 KiB write, to one stripe in each of `extents` extents or to all
-/// of their stripes.
-fn random_write_cost(
-    depth: usize,
-    drive_bytes: u64,
-    extents: u64,
-    stripes_per_extent: u64,
-    checksum_bytes: Option<usize>,
-) -> f64 {
-    const WRITES: u64 = 20_000;
-    let rig = Rig::planned(5, drive_bytes, 0);
-    let spacing = rig.atlas.geometry().extents / extents;
-    let stripe = move |disk: &Disk, number: u64| {
-        let (extent, nth) = (number / stripes_per_extent * spacing, number % stripes_per_extent);
-        ByteRange::new(
-            extent * disk.volume.extent_bytes + nth * disk.volume.stripe_bytes,
-            disk.volume.stripe_bytes,
-        )
-    };
-    boot(&rig, 1, async move |_, node, disk| {
-        // One sector maps a stripe, and its other pages take no memory here.
-        write_all(node, disk, 32, extents * stripes_per_extent, |number| {
-            ByteRange::new(stripe(disk, number).offset, 512)
-        })
-        .await;
+/// Writes the same page all over the first `bytes`, so that simulated drives hold it only once.
+fn fill_with_one_page(rig: &Rig, bytes: u64) {
+    boot(rig, 1, async move |_, node, disk| {
+        let (store, page) =
+            (node.array.exports().remove(0).store, PageMut::copy_of(&[7; PAGE_SIZE]).freeze());
+        for range in ByteRange::new(0, bytes).split(disk.volume.extent_bytes) {
+            store.write(range, range.pages().map(|_| page.clone()).collect()).await.unwrap();
+        }
+        node.array.stop().await.unwrap();
     });
-    let mut options = Options::default();
-    options.checksum_cache_bytes = checksum_bytes;
-    boot_with(&rig, 1, options, async move |rig, node, disk| {
-        let random = RefCell::new(fastrand::Rng::with_seed(1));
+}
+
+/// Random, aligned writes to the start of a volume.
+#[derive(Clone, Copy)]
+struct Load {
+    reactors: usize,
+    depth: usize,
+    writes: u64,
+    write_bytes: u64,
+    span_bytes: u64,
+}
+
+const SMALL_WRITES: Load = Load {
+    reactors: 2,
+    depth: 32,
+    writes: 40_000,
+    write_bytes: PAGE_BYTES,
+    span_bytes: 1024 * MIB,
+};
+
+/// The drive commands for each write, and the bytes on the drives for each byte written.
+fn cost_of(rig: &Rig, options: Options, load: Load) -> (f64, f64) {
+    boot_with(rig, load.reactors, options, async move |rig, node, disk| {
+        let (random, Load { writes, write_bytes, .. }) =
+            (RefCell::new(fastrand::Rng::with_seed(1)), load);
         let pick = |_| {
-            let random = &mut *random.borrow_mut();
-            let stripe = stripe(disk, random.u64(..extents * stripes_per_extent));
-            page(random.u64(stripe.pages()))
+            ByteRange::new(
+                random.borrow_mut().u64(..load.span_bytes / write_bytes) * write_bytes,
+                write_bytes,
+            )
         };
-        cost(rig, |counts| counts.operations(), WRITES, write_all(node, disk, depth, WRITES, pick))
-            .await
+        let (before, work) =
+            (rig.total(|it| it.pages_written), write_all(node, disk, load.depth, writes, pick));
+        let commands = cost(rig, |counts| counts.operations(), writes, work).await;
+        let bytes = (rig.total(|it| it.pages_written) - before) * PAGE_BYTES;
+        (commands, bytes as f64 / (writes * write_bytes) as f64)
     })
 }
 
 #[test]
-fn a_random_write_costs_five_commands_or_at_worst_eight() {
-    let usual = random_write_cost(32, 100 << 30, 1000, 31, None);
-    // Nearly every write has a page of checksums to itself, which has to be read first.
-    let worst = random_write_cost(32, 1 << 40, 40_000, 1, Some(16 << 20));
-    println!("random 4 KiB writes at depth 32: {usual:.2} commands, and at worst {worst:.2}");
-    assert!(usual <= 5.0 && (6.0..=8.0).contains(&worst), "{usual} and {worst}");
+fn random_writes_to_a_full_volume_put_about_four_times_as_much_on_the_drives() {
+    let rig = Rig::planned(5, 2048 * MIB, 0);
+    fill_with_one_page(&rig, SMALL_WRITES.span_bytes);
+    let (commands, small) = cost_of(&rig, Options::default(), SMALL_WRITES);
+    let (_, large) = cost_of(
+        &rig,
+        Options::default(),
+        Load { writes: 10_000, write_bytes: 16 << 10, ..SMALL_WRITES },
+    );
+    let (singly, _) = cost_of(
+        &rig,
+        Options::default(),
+        Load { depth: 1, writes: 10_000, reactors: 1, ..SMALL_WRITES },
+    );
+    println!("full volume: 4 KiB {small:.2} times, 16 KiB {large:.2} times");
+    println!("full volume: {commands:.2} commands at depth 32, and {singly:.2} at depth 1");
+    assert!(small <= 4.4 && large <= 4.4 && commands <= 5.0);
+    // Two to the journal, two reads and two overwrites are the least. Destaged singly, it is eight.
+    assert!((6.0..7.5).contains(&singly));
 }
 
 #[test]
-fn writes_that_come_one_by_one_are_destaged_together() {
-    let commands = random_write_cost(1, 100 << 30, 1000, 31, None);
-    println!("random 4 KiB writes at depth 1: {commands:.2} commands");
-    // Two to the journal, two reads and two overwrites are the least. Destaged singly, it is eight.
-    assert!((6.0..7.5).contains(&commands), "{commands}");
+fn a_first_write_to_a_stripe_costs_a_row() {
+    let load = Load { span_bytes: 4096 * MIB, ..SMALL_WRITES };
+    let (commands, ratio) = cost_of(&Rig::planned(5, 2048 * MIB, 0), Options::default(), load);
+    println!("fresh volume: 4 KiB {ratio:.2} times, in {commands:.2} commands");
+    assert!(ratio <= 5.5);
+}
+
+#[test]
+fn a_write_that_has_a_page_of_checksums_to_itself_also_reads_and_writes_that() {
+    let (rig, mut options) = (Rig::planned(5, 1 << 40, 0), Options::default());
+    options.checksum_cache_bytes = Some(16 << 20);
+    let load = Load { writes: 20_000, span_bytes: 160 << 30, ..SMALL_WRITES };
+    let [_, (commands, ratio)] = [(); 2].map(|()| cost_of(&rig, options.clone(), load));
+    println!("scattered: {commands:.2} commands, and {ratio:.2} times the bytes");
+    assert!((5.0..=8.0).contains(&commands));
+}
+
+#[test]
+fn sixty_four_reactors_cost_the_drives_about_as_much_as_two() {
+    let rig = Rig::planned(24, 15 << 40, 0);
+    fill_with_one_page(&rig, 4096 * MIB);
+    let [few, many] = [2, 64].map(|reactors| {
+        let load = Load {
+            reactors,
+            depth: 32 * reactors,
+            writes: 100_000,
+            span_bytes: 4096 * MIB,
+            ..SMALL_WRITES
+        };
+        cost_of(&rig, Options::default(), load).0
+    });
+    println!("24 drives: {few:.2} commands for each write on 2 reactors, and {many:.2} on 64");
+    assert!(many <= 1.2 * few);
 }
 
 #[test]

@@ -2,20 +2,26 @@
 
 mod assembly;
 mod byte_array;
+mod catalogue;
+mod catching_up;
 mod costs;
 mod losses;
+mod migration;
 mod power_cuts;
 mod repair;
 mod rescue;
+mod reshapes;
 mod starts;
 mod sweeps;
+mod trims;
+mod two_parities;
 
 use std::time::Duration;
 
 use remora_block::{BlockError, ByteRange};
 use remora_loop::{self as reactor, Simulation};
 use remora_pages::PAGE_BYTES;
-use remora_raid::{ArrayState, ArrayStatus, DriveState, Options};
+use remora_raid::{ArrayState, ArrayStatus, DriveState, Options, StripeShape};
 use remora_simulator::rig::{Disk, Node, Rig, Stamp};
 
 const MIB: u64 = 1 << 20;
@@ -55,6 +61,29 @@ fn filled(drives: usize, spares: usize, bytes: u64) -> Rig {
     let rig = Rig::planned(drives, 32 * MIB, spares);
     boot(&rig, 1, async move |_, node, disk| {
         fill(disk, bytes, Stamp(1)).await;
+        node.array.stop().await.unwrap();
+    });
+    rig
+}
+
+/// An array of these stripes on drives of so many MiB, whose first `bytes` hold `Stamp(1)`. Its
+/// atlas is not its own.
+fn shaped(parity: usize, width: usize, drive_mib: &[u64], bytes: u64) -> Rig {
+    let (rig, mut shape) = (Rig::planned(drive_mib.len(), 32 * MIB, 0), StripeShape::default());
+    (shape.parity, shape.width) = (parity, Some(width));
+    rig.names()
+        .zip(drive_mib)
+        .for_each(|(name, mib)| rig.drive(name).grow_to(mib * MIB / PAGE_BYTES));
+    let own = rig.clone();
+    let create =
+        async move { remora_raid::create_shaped(&own.drives, &own.spec, shape, true).await };
+    Simulation::new(1, 1).block_on(create).unwrap();
+    boot(&rig, 1, async move |_, node, disk| {
+        node.cache.detach(disk.volume.id).await;
+        node.array.delete_volume("vol0").await.unwrap();
+        node.array.create_volume("vol0", bytes, 512).await.unwrap();
+        node.attach_volumes().await;
+        fill(&mut Disk::new(node.volume("vol0").unwrap()), bytes, Stamp(1)).await;
         node.array.stop().await.unwrap();
     });
     rig

@@ -86,12 +86,35 @@ fn an_array_with_no_drive_at_all_waits_for_them() {
 }
 
 #[test]
-fn a_map_that_does_not_fit_in_memory_is_refused() {
+fn a_map_takes_memory_as_it_is_written_and_is_refused_once_that_does_not_fit() {
     let rig = Rig::planned(3, 8 << 40, 0);
-    let mut options = Options::default();
-    options.memory = Some(MemoryBudget::new(512 * MIB));
-    let error = Simulation::new(1, 1).block_on(async move { rig.start(options, 0).await.err() });
-    assert!(matches!(error, Some(ArrayError::Invalid(why)) if why.contains("512MiB")));
+    let with_budget = |bytes| {
+        let mut options = Options::default();
+        options.memory = Some(MemoryBudget::new(bytes));
+        options
+    };
+    let place = |nth: u64| page(nth << 20);
+    let written = boot_with(&rig, 1, with_budget(20 * MIB), async move |_, node, disk| {
+        let mut written = 0;
+        while disk.write(place(written), Stamp(1)).await.is_ok() {
+            written += 1;
+        }
+        assert_eq!(disk.write(place(written), Stamp(1)).await, Err(BlockError::NoSpace));
+        assert!(node.array.status().await.is_out_of_map_memory);
+        disk.write(place(0), Stamp(2)).await.unwrap();
+        node.array.stop().await.unwrap();
+        written
+    });
+    assert!((128..=512).contains(&written), "{written} pages of the map in 2 MiB");
+
+    let (own, options) = (rig.clone(), with_budget(17 * MIB));
+    let start = async move { own.start(options, 0).await.unwrap().array.status().await };
+    let status = Simulation::new(1, 1).block_on(start);
+    assert!(status.state == ArrayState::Failed && status.reason.unwrap().contains("its map needs"));
+    rig.drives.cut_power();
+    boot_with(&rig, 1, with_budget(20 * MIB), async move |_, _, disk| {
+        assert!(holds(disk, place(written - 1), Stamp(1)).await);
+    });
 }
 
 /// `d0` fails a write. The label that blames it reaches `d1`, but `d2` refuses it, and then dies.
@@ -178,7 +201,12 @@ fn a_dead_drive_needs_replacing_until_it_is_replaced_or_given_up() {
         assert_eq!(dead().await, ["d0"]);
         node.array.set_drives(["d1", "d2", "typo"].map(String::from).to_vec(), Vec::new());
         assert!(dead().await.is_empty());
-        assert_eq!(node.array.status().await.unused_drives, ["typo"]);
+        assert_eq!(
+            node.array.status().await.unused_drives,
+            ["typo"],
+            "{:?}",
+            node.array.status().await.drives
+        );
 
         // These were never configured.
         node.array.fail_drive("x").await.unwrap();

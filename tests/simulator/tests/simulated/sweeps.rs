@@ -75,19 +75,22 @@ fn rebuild_and_scrub_keep_to_a_rate_show_the_time_left_and_resume_after_a_cut() 
 }
 
 #[test]
-fn a_rebuild_makes_way_for_hosts() {
-    let time_to_rebuild = |hosts_are_busy: bool| {
+fn a_rebuild_makes_way_for_a_heavy_load_and_not_for_a_light_one() {
+    let time_to_rebuild = |depth: u64| {
         boot(&filled(3, 1, DATA), 1, async move |_, node, disk| {
+            let read = async |mut disk: Disk, number| loop {
+                assert!(holds(&mut disk, page(number), Stamp(1)).await);
+            };
+            let host = |nth| reactor::spawn(read(Disk::new(disk.volume.clone()), nth * 100));
+            let _hosts: Vec<_> = (0..depth).map(host).collect();
             node.array.fail_drive("d2").await.unwrap();
             let began = reactor::now();
-            while hosts_are_busy && node.array.status().await.state != ArrayState::Healthy {
-                assert!(holds(disk, page(0), Stamp(1)).await);
-            }
             healthy(node).await;
             began.elapsed()
         })
     };
-    assert!(time_to_rebuild(true) > 4 * time_to_rebuild(false));
+    let [idle, light, heavy] = [0, 2, 32].map(time_to_rebuild);
+    assert!(light < 2 * idle && heavy > 4 * idle, "{idle:?}, {light:?}, {heavy:?}");
 }
 
 #[test]
