@@ -186,6 +186,7 @@ impl Channel for MemoryChannel {
                 return self.reader.submitted.notify();
             }
             Command::Write { first_page, pages, .. } => self.medium.write(first_page, pages),
+            // Giving memory back would hold up the reactor, now and at the next write.
             Command::Flush | Command::Discard(_) => {}
         }
         ticket.finish(Ok(Pages::new()));

@@ -4,11 +4,11 @@ mod common;
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use common::{Refusal, on_reactors, resize, sparse_file};
+use common::{LoopDevice, Refusal, on_reactors, resize, sparse_file};
 use remora_drives::Durability::Durable;
 use remora_drives::{DriveError, Opener, SystemOpener, foreign_content};
 use remora_loop::sleep;
@@ -142,18 +142,40 @@ fn a_file_that_loses_what_it_had_gained_is_gone_and_no_smaller() {
     });
 }
 
+/// Writes 16 MiB to a drive and discards them. Says whether the file under it then shrank.
+async fn discard_shrinks(opener: &SystemOpener, name: &str, path: &Path) -> bool {
+    let queue = opener.open(name).await.unwrap().open_queue().unwrap();
+    queue.write(0, &vec![PageMut::copy_of(&[1; 4096]).freeze(); 4096], Durable).await.unwrap();
+    let before = fs::metadata(path).unwrap();
+    queue.discard(0..4096).await.unwrap();
+    queue.read(0, 1).await.unwrap();
+    let after = fs::metadata(path).unwrap();
+    assert_eq!(after.len(), before.len());
+    after.blocks() <= before.blocks() / 2
+}
+
 #[test]
 fn a_discard_gives_space_back() {
-    for refusals in [&[][..], &[Refusal::IoUring]] {
-        run(refusals, async |opener, path| {
-            let queue = opener.open("d.img").await.unwrap().open_queue().unwrap();
-            queue
-                .write(0, &vec![PageMut::copy_of(&[1; 4096]).freeze(); 512], Durable)
-                .await
-                .unwrap();
-            let before = fs::metadata(&path).unwrap().blocks();
-            queue.discard(0..512).await.unwrap();
-            assert!(fs::metadata(&path).unwrap().blocks() <= before / 2);
+    for refusals in [&[][..], &[Refusal::IoUring], &[Refusal::DirectIo]] {
+        run(refusals, async |opener, path| assert!(discard_shrinks(&opener, "d.img", &path).await));
+    }
+}
+
+#[test]
+fn a_discard_reaches_a_block_device() {
+    run(&[], async |opener, path| {
+        let Some(device) = LoopDevice::over(&path) else { return };
+        assert!(discard_shrinks(&opener, &device.name, &path).await);
+    });
+}
+
+#[test]
+fn a_discard_that_is_declined_is_no_error() {
+    for error in
+        [libc::EOPNOTSUPP, libc::ENOSYS, libc::EPERM, libc::EINVAL, libc::ENOSPC, libc::EIO]
+    {
+        run(&[Refusal::Holes(error)], async |opener, path| {
+            assert!(!discard_shrinks(&opener, "d.img", &path).await);
         });
     }
 }

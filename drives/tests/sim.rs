@@ -192,3 +192,44 @@ fn an_open_can_be_late_broken_or_only_for_reading() {
         drives.open_read_only("d").await.unwrap().open_queue().unwrap().read(0, 1).await.unwrap();
     });
 }
+
+#[test]
+fn a_discarded_page_reads_as_anything_until_it_is_written_again() {
+    let (mut written, mut blank) = (BTreeSet::new(), BTreeSet::new());
+    for seed in 0..200 {
+        let [before, after] = run(seed, async |drives, drive, queue| {
+            for number in 0..5 {
+                queue.write(number, &page(1), Durable).await.unwrap();
+            }
+            for pages in [3..6, 1..2, 2..4] {
+                queue.discard(pages).await.unwrap();
+            }
+            queue.write(2, &page(2), Volatile).await.unwrap();
+            queue.flush().await.unwrap();
+            assert_eq!(drive.written_pages(), [0, 2]);
+            // Garbage has no one byte.
+            let fill = |number| {
+                let content = drive.peek(number);
+                content.iter().all(|&byte| byte == content[0]).then_some(content[0])
+            };
+            [(); 2].map(|()| {
+                assert_eq!([0, 2, 6].map(fill), [1, 2, 0].map(Some));
+                let seen = [1, 5].map(fill);
+                drives.cut_power();
+                seen
+            })
+        });
+        written.insert((before[0], after[0]));
+        blank.insert((before[1], after[1]));
+    }
+    assert_eq!((written.len(), blank.len()), (3 * 3, 2 * 2), "{written:?} {blank:?}");
+}
+
+#[test]
+fn a_drive_that_takes_no_writes_declines_a_discard() {
+    run(1, async |_, drive, queue| {
+        queue.write(0, &page(1), Durable).await.unwrap();
+        drive.set_failing_writes(true);
+        assert_eq!((queue.discard(0..1).await, drive.written_pages()), (Ok(()), vec![0]));
+    });
+}

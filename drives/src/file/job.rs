@@ -75,11 +75,13 @@ impl Job {
         match result {
             // io_uring cancels a command for which it can start no worker.
             Err(Errno::INTR | Errno::AGAIN | Errno::CANCELED) => return None,
-            Err(Errno::OPNOTSUPP) if matches!(self.work, Work::Discard { .. }) => {}
             Err(Errno::NODEV | Errno::NXIO | Errno::NOMEDIUM | Errno::STALE | Errno::NOTCONN) => {
                 self.backing.mark_gone();
             }
             Err(_) if self.backing.is_found_gone() => {}
+            // A discard is only advice. Devices, file systems and sandboxes decline it with all
+            // sorts of errors, and a full file system may lack the room to split an extent.
+            Err(_) if matches!(self.work, Work::Discard { .. }) => {}
             Err(Errno::NOSPC | Errno::DQUOT | Errno::FBIG) => {
                 return Some(Err(DriveError::NoSpace));
             }

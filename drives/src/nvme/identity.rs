@@ -7,6 +7,7 @@ use remora_nvme_spec::identify::{Controller, Namespace};
 use remora_nvme_spec::text::unpad;
 use remora_pages::PAGE_BYTES;
 use zerocopy::FromBytes;
+use zerocopy::little_endian::{U32, U64};
 
 use super::limits;
 use super::request::Format;
@@ -14,6 +15,10 @@ use crate::error::Problem;
 
 /// In NSATTR.
 const WRITE_PROTECTED: u8 = 1;
+/// Before this version, Identify's selector has too few bits to ask about a command set.
+const VERSION_1_2: u32 = 0x0001_0200;
+/// The largest power of two that the length of a range can hold.
+const MAX_RANGE_BLOCKS: u32 = 1 << 31;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Identity {
@@ -25,7 +30,8 @@ pub(crate) struct Identity {
     pub max_transfer_pages: usize,
     /// The drive is slower with a command that crosses a multiple of this.
     pub boundary_pages: Option<NonZeroU64>,
-    pub has_deallocate: bool,
+    /// Zero if it cannot deallocate.
+    pub max_deallocate_pages: u32,
     pub is_write_protected: bool,
     pub shutdown_timeout: Duration,
 }
@@ -37,6 +43,7 @@ impl Identity {
         namespace_id: u32,
         namespace: &Namespace,
         driver_limit_pages: usize,
+        max_deallocate_blocks: u32,
     ) -> Result<Self, Problem> {
         if namespace.size == 0 {
             return Err(Problem::Absent(format!("namespace {namespace_id} is not active")));
@@ -67,8 +74,7 @@ impl Identity {
             blocks: namespace.size.get(),
             block_shift: format.block_shift,
             max_transfer_pages: device_limit_pages.min(driver_limit_pages).max(1),
-            has_deallocate: controller.optional_commands.get() & Controller::DATASET_MANAGEMENT
-                != 0,
+            max_deallocate_pages: max_deallocate_blocks >> (12 - format.block_shift),
             boundary_pages,
             is_write_protected: namespace.attributes & WRITE_PROTECTED != 0,
             shutdown_timeout: limits::shutdown_timeout(controller.shutdown_latency()),
@@ -105,8 +111,36 @@ impl Identity {
             blocks_per_page: 4096 >> self.block_shift,
             max_transfer_pages: self.max_transfer_pages,
             boundary_pages: self.boundary_pages,
-            has_deallocate: self.has_deallocate,
+            max_deallocate_pages: self.max_deallocate_pages,
         }
+    }
+}
+
+/// The start of the NVM command set's own Identify Controller data. Zero means no limit.
+#[derive(Default, FromBytes)]
+#[repr(C)]
+pub(crate) struct CommandLimits {
+    _others: [u8; 4],
+    /// DMRSL.
+    pub dataset_range_blocks: U32,
+    /// DMSL.
+    pub dataset_blocks: U64,
+}
+
+/// The most blocks that a Dataset Management command with one range deallocates. A controller
+/// refuses a longer one, or silently does only its start.
+///
+/// One that states a limit has the command, even if ONCS does not say so. Older ones refuse `ask`.
+pub(crate) fn max_deallocate_blocks(
+    controller: &Controller,
+    ask: impl FnOnce() -> Option<CommandLimits>,
+) -> u32 {
+    let limits = (controller.version >= VERSION_1_2).then(ask).flatten().unwrap_or_default();
+    let stated = [limits.dataset_range_blocks.get().into(), limits.dataset_blocks.get()];
+    match stated.into_iter().filter(|&blocks| blocks > 0).min() {
+        Some(blocks) => u32::try_from(blocks).unwrap_or(u32::MAX).min(MAX_RANGE_BLOCKS),
+        None if controller.optional_commands.get() & Controller::DATASET_MANAGEMENT == 0 => 0,
+        None => MAX_RANGE_BLOCKS,
     }
 }
 

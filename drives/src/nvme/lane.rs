@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,6 +33,8 @@ struct Whole {
     ticket: Ticket,
     parts_left: usize,
     read: SmallVec<[Option<Page>; 8]>,
+    /// What a discard has yet to put in a request.
+    undiscarded: Range<u64>,
     error: Option<DriveError>,
     /// The drive's count of resets when the command began.
     earlier_resets: u32,
@@ -91,7 +94,7 @@ impl<P: Pair> NvmeChannel<P> {
         let mut trouble = None;
         let polled = pair.poll(|request, status| {
             has_work = true;
-            trouble = trouble.max(state.take_answer(request, status));
+            trouble = trouble.max(state.take_answer(&self.format, request, status));
         });
         if let Some(trouble) = trouble.max(polled.err().map(|_| Trouble::Broken)) {
             lane.is_lost = true;
@@ -127,13 +130,21 @@ impl<P: Pair> Channel for NvmeChannel<P> {
         let State { wholes, waiting, .. } = &mut *self.state.borrow_mut();
         let read_count = if let Command::Read { count, .. } = command { count } else { 0 };
         let before = waiting.len();
-        self.format.split(command, wholes.vacant_key(), |request| waiting.push_back(request));
+        let undiscarded =
+            self.format.split(command, wholes.vacant_key(), |request| waiting.push_back(request));
         match waiting.len() - before {
             0 => ticket.finish(Ok(SmallVec::new())),
             parts_left => {
                 let read = SmallVec::from_elem(None, read_count);
                 let earlier_resets = self.shared.resets();
-                wholes.insert(Whole { ticket, parts_left, read, error: None, earlier_resets });
+                wholes.insert(Whole {
+                    ticket,
+                    parts_left,
+                    read,
+                    undiscarded,
+                    error: None,
+                    earlier_resets,
+                });
             }
         }
     }
@@ -184,7 +195,12 @@ impl<P: Pair> Poller for NvmeChannel<P> {
 
 impl State {
     /// Ends a request or queues it again. Returns what its status says of the whole controller.
-    fn take_answer(&mut self, mut request: Request, status: Status) -> Option<Trouble> {
+    fn take_answer(
+        &mut self,
+        format: &Format,
+        mut request: Request,
+        status: Status,
+    ) -> Option<Trouble> {
         let trouble = trouble_in(status);
         let is_passing = !status.is_success() && status.may_retry() && !status.is_media_error();
         if trouble.is_some() {
@@ -193,20 +209,25 @@ impl State {
             request.part.retries += 1;
             self.waiting.push_back(request);
         } else {
-            self.end(request, status);
+            self.end(format, request, status);
         }
         trouble
     }
 
-    fn end(&mut self, request: Request, status: Status) {
+    fn end(&mut self, format: &Format, request: Request, status: Status) {
         let whole = &mut self.wholes[request.part.whole];
         if status.is_success() {
             let places = &mut whole.read[request.part.first_index..];
             places.iter_mut().zip(request.sink).for_each(|(to, page)| *to = Some(page.freeze()));
+            if let Some(next) = format.next_deallocate(&mut whole.undiscarded, request.part.whole) {
+                self.waiting.push_back(next);
+                whole.parts_left += 1;
+            }
+        } else if request.command.opcode == io::DATASET_MANAGEMENT {
+            // A discard is only advice, which a drive may decline.
         } else if status.is(Status::CAPACITY_EXCEEDED) {
             whole.error = Some(DriveError::NoSpace);
-        } else if request.command.opcode != io::DATASET_MANAGEMENT {
-            // A discard is only advice, which a drive may decline.
+        } else {
             whole.error = Some(DriveError::Medium);
         }
         whole.parts_left -= 1;

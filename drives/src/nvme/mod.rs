@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub(crate) use controller::{Controller, Lost, PAIR_DEPTH, Pair, Trouble};
 use growth::SizeReader;
-pub(crate) use identity::{Identity, first_namespace};
+pub(crate) use identity::{Identity, first_namespace, max_deallocate_blocks};
 use lane::{Channels, NvmeChannel};
 use remora_loop::LocalFuture;
 use remora_nvme_spec::log::Smart;

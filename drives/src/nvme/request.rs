@@ -11,9 +11,6 @@ use zerocopy::IntoBytes;
 
 use crate::queue::{Command, Durability};
 
-/// A range's length is 32 bits of blocks, and a page is at most eight blocks.
-const MAX_DEALLOCATE_PAGES: usize = 1 << 28;
-
 /// One NVMe command, and the memory that the device may use until it ends.
 #[derive(Default)]
 pub(crate) struct Request {
@@ -39,12 +36,18 @@ pub(super) struct Format {
     pub blocks_per_page: u32,
     pub max_transfer_pages: usize,
     pub boundary_pages: Option<NonZeroU64>,
-    pub has_deallocate: bool,
+    pub max_deallocate_pages: u32,
 }
 
 impl Format {
-    /// Emits the requests that make up `command`, which may be none.
-    pub fn split(&self, command: Command<'_>, whole: usize, mut emit: impl FnMut(Request)) {
+    /// Emits the requests that make up `command`, which may be none. Of a discard it emits only the
+    /// first, and returns the pages that are left for [`Format::next_deallocate`].
+    pub fn split(
+        &self,
+        command: Command<'_>,
+        whole: usize,
+        mut emit: impl FnMut(Request),
+    ) -> Range<u64> {
         let part = |first_index| Part { whole, first_index, retries: 0 };
         match command {
             Command::Read { first_page, count } => {
@@ -68,14 +71,23 @@ impl Format {
                 let command = spec::Command::new(io::FLUSH, self.namespace);
                 emit(Request { command, part: part(0), ..Request::default() });
             }
-            Command::Discard(pages) if self.has_deallocate => {
-                for first in pages.clone().step_by(MAX_DEALLOCATE_PAGES) {
-                    let end = pages.end.min(first + MAX_DEALLOCATE_PAGES as u64);
-                    emit(Request { part: part(0), ..self.deallocate(first..end) });
-                }
+            Command::Discard(mut pages) => {
+                self.next_deallocate(&mut pages, whole).into_iter().for_each(emit);
+                return pages;
             }
-            Command::Discard(_) => {}
         }
+        0..0
+    }
+
+    /// Takes from `pages` as many as one request can deallocate.
+    ///
+    /// A discard's requests go one after another. Each takes a page, and under a small limit they
+    /// would otherwise use up the arena, and crowd out reads and writes.
+    pub fn next_deallocate(&self, pages: &mut Range<u64>, whole: usize) -> Option<Request> {
+        let piece = pages.start..pages.end.min(pages.start + u64::from(self.max_deallocate_pages));
+        pages.start = piece.end;
+        let part = Part { whole, ..Part::default() };
+        (!piece.is_empty()).then(|| Request { part, ..self.deallocate(piece) })
     }
 
     /// Cuts a transfer at the size limit and at each boundary. The ranges count from its start.

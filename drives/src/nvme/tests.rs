@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use remora_loop::{ReactorId, Runtime};
 use remora_nvme_spec::opcode::io;
-use remora_nvme_spec::{Command, Status, identify};
+use remora_nvme_spec::{Command, DatasetRange, Status, identify};
 use remora_pages::Page;
+use zerocopy::FromBytes;
 
 use super::*;
 use crate::error::DriveError;
@@ -35,6 +36,8 @@ struct Script {
     pairs: usize,
     is_closed: bool,
     seen: Vec<Command>,
+    /// The first block and the length of each.
+    deallocated: Vec<(u64, u32)>,
 }
 
 #[derive(Clone, Default)]
@@ -59,6 +62,11 @@ impl Pair for MockPair {
 
     fn submit(&mut self, request: Request) {
         self.0.script().seen.push(request.command);
+        if request.command.opcode == io::DATASET_MANAGEMENT {
+            assert!(self.1.iter().all(|other| other.command.opcode != io::DATASET_MANAGEMENT));
+            let (range, _) = DatasetRange::read_from_prefix(&request.source[0][..]).unwrap();
+            self.0.script().deallocated.push((range.first_block.get(), range.block_count.get()));
+        }
         self.1.push(request);
     }
 
@@ -160,7 +168,7 @@ fn identity(
     controller.optional_commands = identify::Controller::DATASET_MANAGEMENT.into();
     (namespace.size, namespace.formats[0].block_shift) = ((1 << 33).into(), 9);
     change(&mut controller, &mut namespace);
-    Identity::new(&controller, 1, &namespace, 64)
+    Identity::new(&controller, 1, &namespace, 64, max_deallocate_blocks(&controller, || None))
 }
 
 fn run(script: Script, test: impl AsyncFnOnce(Mock, Arc<dyn Drive>, Queue) + Send + 'static) {
@@ -426,4 +434,46 @@ fn a_namespace_may_grow_but_neither_shrink_nor_change_its_format() {
     }
     assert!(known.check_unchanged(&of_size(200)).is_ok());
     assert!(known.check_unchanged(&of_size(80)).is_err());
+}
+
+#[test]
+fn the_limit_on_deallocation_is_the_least_that_the_controller_states() {
+    let limit = |version: u32, has_command: bool, dmrsl: u32, dmsl: u64| {
+        let optional_commands = (u16::from(has_command) << 2).into();
+        let controller = identify::Controller {
+            version: version.into(),
+            optional_commands,
+            ..Default::default()
+        };
+        let bytes = [&[0xff; 4][..], &dmrsl.to_le_bytes(), &dmsl.to_le_bytes()].concat();
+        max_deallocate_blocks(&controller, || FromBytes::read_from_bytes(&bytes).ok())
+    };
+    assert_eq!([limit(0x2_0000, true, 0, 0), limit(0x2_0000, false, 0, 0)], [1 << 31, 0]);
+    assert_eq!([limit(0x2_0000, true, 90, 0), limit(0x2_0000, false, 90, 70)], [90, 70]);
+    assert_eq!([limit(0x2_0000, true, 0, 1 << 40), limit(0x1_0100, true, 9, 9)], [1 << 31; 2]);
+}
+
+#[test]
+fn a_discard_keeps_to_the_limit_one_command_at_a_time() {
+    for (max_deallocate_pages, expected) in [(10, vec![(24, 80), (104, 80), (184, 8)]), (0, vec![])]
+    {
+        let identity = Identity { max_deallocate_pages, ..identity(|_, _| ()).unwrap() };
+        run_as(identity, Script::default(), async move |mock, _, queue| {
+            queue.discard(3..24).await.unwrap();
+            assert_eq!(mock.script().deallocated, expected);
+        });
+    }
+}
+
+#[test]
+fn a_discard_that_is_declined_ends_there_and_is_no_error() {
+    run(Script::default(), async |mock, _, queue| {
+        for status in [Status::INVALID_OPCODE, Status::CAPACITY_EXCEEDED, Status::WRITE_FAULT] {
+            mock.script().statuses = vec![status; 4];
+            assert_eq!(queue.discard(0..1 << 30).await, Ok(()));
+        }
+        let script = mock.script();
+        assert!(script.deallocated.iter().all(|&(first_block, _)| first_block == 0));
+        assert_eq!((script.restarts, queue.counters().errors), (0, 0));
+    });
 }

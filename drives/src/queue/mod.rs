@@ -95,7 +95,11 @@ impl Queue {
         self.start(0, 0, Command::Flush)
     }
 
-    /// Says that these pages are of no more use. Until rewritten, they may read as anything.
+    /// Says that these pages are of no more use. Until rewritten, they may read as anything,
+    /// and differently each time. Wait for it before writing there, or it may undo the write.
+    ///
+    /// It is only advice, so it succeeds on a drive that ignores or refuses it. It has no more time
+    /// than other commands: give a huge range in pieces.
     pub fn discard(&self, pages: Range<u64>) -> Io<()> {
         self.start(pages.start, pages.end.saturating_sub(pages.start), Command::Discard(pages))
     }

@@ -148,7 +148,8 @@ impl Device {
         }
         match self.in_flight.remove(&serial).ok_or(DriveError::Gone)? {
             InFlight::Read(pages) => return Poll::Ready(self.read(pages)),
-            InFlight::Write { .. } | InFlight::Discard(_) if self.refuses_changes() => {
+            InFlight::Discard(_) if self.refuses_changes() => {}
+            InFlight::Write { .. } if self.refuses_changes() => {
                 return Poll::Ready(Err(DriveError::Medium));
             }
             InFlight::Write { first_page, pages, durability } => {
@@ -216,13 +217,8 @@ impl Device {
         }
     }
 
-    /// Real drives are free to ignore a discard, so this one sometimes does.
     fn discard(&mut self, pages: Range<u64>) {
-        if self.random.u8(..4) > 0 {
-            for page in self.medium.written(pages).collect::<Vec<_>>() {
-                self.medium.write_to_cache(page, None);
-            }
-        }
+        self.medium.discard(pages, self.random.u64(..));
     }
 
     /// Somewhere that holds data if there is such a place, since a miss would test nothing.

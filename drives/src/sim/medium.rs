@@ -6,7 +6,9 @@ use std::ops::Range;
 use fastrand::Rng;
 use remora_pages::{PAGE_SIZE, Page};
 
-/// A page's content. One that was never written, or was discarded, has none and reads as zeros.
+use super::discarded::Discarded;
+
+/// A page's content. One that was never written, or was discarded, has none.
 type Content = Option<Page>;
 
 /// A page that has changes in the volatile cache.
@@ -22,6 +24,7 @@ pub(super) struct Medium {
     /// What reads see.
     current: BTreeMap<u64, Page>,
     unflushed: BTreeMap<u64, Unflushed>,
+    discarded: Discarded,
     /// Counts volatile changes, so that a flush covers only those before it.
     clock: u64,
 }
@@ -32,7 +35,8 @@ impl Medium {
     }
 
     pub fn read(&self, page: u64) -> Page {
-        self.current.get(&page).cloned().unwrap_or_else(Page::zero)
+        let content = self.current.get(&page).cloned();
+        content.or_else(|| self.discarded.read(page)).unwrap_or_else(Page::zero)
     }
 
     pub fn written(&self, pages: Range<u64>) -> impl Iterator<Item = u64> {
@@ -41,6 +45,7 @@ impl Medium {
 
     pub fn write_durably(&mut self, page: u64, content: Page) {
         self.unflushed.remove(&page);
+        self.discarded.forget_old(page);
         self.current.insert(page, content);
     }
 
@@ -52,11 +57,24 @@ impl Medium {
         unflushed.changes.push((self.clock, content));
     }
 
+    /// `draw` decides what the pages read as.
+    pub fn discard(&mut self, pages: Range<u64>, draw: u64) {
+        for page in self.written(pages.clone()).collect::<Vec<_>>() {
+            self.discarded.keep_old(page, self.read(page));
+            self.write_to_cache(page, None);
+        }
+        self.discarded.add(pages, draw);
+    }
+
     /// Makes durable the changes up to `clock`.
     pub fn flush(&mut self, clock: u64) {
-        self.unflushed.retain(|_, Unflushed { durable, changes }| {
+        self.unflushed.retain(|&page, Unflushed { durable, changes }| {
             let covered = changes.partition_point(|&(time, _)| time <= clock);
-            if let Some((_, content)) = changes.drain(..covered).next_back() {
+            let last = changes.drain(..covered).next_back();
+            if let Some((_, content)) = last {
+                if content.is_some() && changes.is_empty() {
+                    self.discarded.forget_old(page);
+                }
                 *durable = content;
             }
             !changes.is_empty()
@@ -68,6 +86,7 @@ impl Medium {
             let survivor = changes.into_iter().fold(durable, |old, (_, new)| tearing.mix(old, new));
             self.set(page, survivor);
         }
+        self.discarded.draw_again();
     }
 
     /// Puts in the cache as much of a change as `tearing` lets through.
@@ -78,6 +97,7 @@ impl Medium {
 
     pub fn restore(&mut self, snapshot: &Self) {
         self.current.clone_from(&snapshot.current);
+        self.discarded.clone_from(&snapshot.discarded);
         self.unflushed.clear();
     }
 

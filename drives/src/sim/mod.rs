@@ -4,6 +4,7 @@
 //! locks are there only because a [`Drive`] is `Sync`: a simulation has one thread.
 
 mod device;
+mod discarded;
 mod link;
 mod medium;
 mod timing;

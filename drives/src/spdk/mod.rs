@@ -125,12 +125,17 @@ fn identify(
 ) -> Result<(Namespace, Identity), Problem> {
     let facts = controller.identify(select::CONTROLLER, 0)?;
     let facts = identify::Controller::ref_from_bytes(&facts).expect("one page");
+    let deallocate_blocks = nvme::max_deallocate_blocks(facts, || {
+        let bytes = controller.identify(select::COMMAND_SET_CONTROLLER, 0).ok()?;
+        Some(FromBytes::read_from_prefix(&bytes).expect("one page").0)
+    });
     let id = match wanted {
         Some(id) => id,
         None => nvme::first_namespace(&controller.identify(select::ACTIVE_NAMESPACES, 0)?)?,
     };
     let namespace = controller.namespace(id)?;
-    let identity = Identity::new(facts, id, namespace.facts(), controller.max_transfer_pages())?;
+    let transfer_pages = controller.max_transfer_pages();
+    let identity = Identity::new(facts, id, namespace.facts(), transfer_pages, deallocate_blocks)?;
     Ok((namespace, identity))
 }
 

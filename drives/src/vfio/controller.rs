@@ -17,7 +17,7 @@ use super::device::Device;
 use super::pair::{MAX_ENTRIES, MAX_TRANSFER_PAGES, VfioPair};
 use super::power;
 use crate::error::Problem;
-use crate::nvme::{Controller, Identity, Request, Trouble, first_namespace};
+use crate::nvme::{Controller, Identity, Request, Trouble, first_namespace, max_deallocate_blocks};
 use crate::pci::PciAddress;
 
 const WANTED_PAIRS: u16 = 1024;
@@ -81,13 +81,15 @@ impl VfioController {
     fn identify(&mut self) -> Result<Identity, Problem> {
         let (admin, device) = self.admin()?;
         let controller: identify::Controller = admin.identify(device, select::CONTROLLER, 0)?;
+        let limits = || admin.identify(device, select::COMMAND_SET_CONTROLLER, 0).ok();
+        let deallocate_blocks = max_deallocate_blocks(&controller, limits);
         // Version 1.0 has no list of namespaces.
         let id = match admin.identify::<[u8; 4]>(device, select::ACTIVE_NAMESPACES, 0) {
             Ok(list) => first_namespace(&list)?,
             Err(_) => 1,
         };
         let namespace = admin.identify(device, select::NAMESPACE, id)?;
-        Identity::new(&controller, id, &namespace, MAX_TRANSFER_PAGES)
+        Identity::new(&controller, id, &namespace, MAX_TRANSFER_PAGES, deallocate_blocks)
     }
 
     fn admin(&mut self) -> Result<(&mut AdminQueue, &Device), Problem> {

@@ -14,6 +14,8 @@ use remora_loop::{ReactorId, Runtime};
 pub enum Refusal {
     IoUring,
     DirectIo,
+    /// Punching a hole fails with this error.
+    Holes(i32),
     /// Even root has only what a file's mode gives.
     Privilege,
 }
@@ -38,6 +40,7 @@ fn refuse_to_this_thread(refusal: Refusal) {
     let (conditions, error) = match refusal {
         Refusal::Privilege => return drop_capabilities(),
         Refusal::IoUring => (vec![number(libc::SYS_io_uring_setup)], libc::EPERM),
+        Refusal::Holes(error) => (vec![number(libc::SYS_fallocate)], error),
         Refusal::DirectIo => {
             let direct = (THIRD_ARGUMENT, BPF_JSET, libc::O_DIRECT.cast_unsigned());
             (vec![number(libc::SYS_fcntl), direct], libc::EINVAL)
