@@ -197,7 +197,7 @@ pub struct ReshapeStatus {
     /// How far its present pass over the data has come.
     #[serde(flatten)]
     pub progress: Progress,
-    /// How many passes are left, with that one. A removal may take two.
+    /// How many passes are left, with that one. A removal may take three.
     pub passes_left: usize,
     /// What volumes can add up to when it has ended.
     pub capacity_bytes: u64,

@@ -80,6 +80,7 @@ pub(super) struct Device {
     pub planned: Vec<Fault>,
     pub injected: Vec<Injected>,
     pub counts: QueueCounters,
+    pub pages_discarded: u64,
     pub read_log: Option<Vec<Range<u64>>>,
     in_flight: BTreeMap<u64, InFlight>,
     random: Rng,
@@ -107,6 +108,7 @@ impl Device {
             planned: Vec::new(),
             injected: Vec::new(),
             counts: QueueCounters::default(),
+            pages_discarded: 0,
             read_log: None,
             in_flight: BTreeMap::new(),
             random,
@@ -119,6 +121,9 @@ impl Device {
             return None;
         }
         self.counts.record_start(&command);
+        if let Command::Discard(pages) = &command {
+            self.pages_discarded += pages.end - pages.start;
+        }
         let in_flight = match command {
             Command::Read { first_page, count } => {
                 let pages = first_page..first_page + count as u64;

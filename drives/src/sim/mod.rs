@@ -335,6 +335,11 @@ impl SimDrive {
         self.device().counts.clone()
     }
 
+    /// How many pages its discards have named.
+    pub fn pages_discarded(&self) -> u64 {
+        self.device().pages_discarded
+    }
+
     /// Starts or stops noting where reads go.
     pub fn set_log_reads(&self, logs: bool) {
         self.device().read_log = logs.then(Vec::new);

@@ -55,6 +55,11 @@ impl Hold {
         Self(Rc::new(State { blocks, allowance, charged, waiters, has_ended, ended }))
     }
 
+    /// The volumes that it runs requests on.
+    pub fn blocks(&self) -> &dyn Blocks {
+        &*self.0.blocks
+    }
+
     /// Runs one request of a command, again and again while its array is down. The completion says
     /// `Unavailable` only if the hold has ended.
     ///

@@ -26,6 +26,9 @@ use crate::units::Position;
 const MAX_CARRIED_PAGES: usize = 127;
 /// With this many records on their way, new entries wait for company. That is the group commit.
 const RECORDS_BEFORE_GROUPING: usize = 3;
+/// Once those have so many entries, new ones wait sooner: each record costs a header in every copy.
+const ENTRIES_WHEN_BUSY: usize = 6;
+const RECORDS_WHEN_BUSY: usize = 2;
 /// Records that are full have nothing to wait for, and go until there are this many.
 const MAX_RECORDS_IN_FLIGHT: usize = 8;
 
@@ -196,11 +199,15 @@ impl Lane {
     }
 
     fn is_ready_to_send(&self) -> bool {
-        match self.unsent.borrow().len() {
-            0 => false,
-            1 => self.in_flight.borrow().len() < RECORDS_BEFORE_GROUPING,
-            _ => self.in_flight.borrow().len() < MAX_RECORDS_IN_FLIGHT,
-        }
+        let in_flight = self.in_flight.borrow();
+        let entries = || in_flight.iter().map(|(record, _)| record.entries.len()).sum::<usize>();
+        in_flight.len()
+            < match self.unsent.borrow().len() {
+                0 => 0,
+                1 if entries() < ENTRIES_WHEN_BUSY => RECORDS_BEFORE_GROUPING,
+                1 => RECORDS_WHEN_BUSY,
+                _ => MAX_RECORDS_IN_FLIGHT,
+            }
     }
 
     /// Hands each record to `apply` as it becomes durable, in order, until a write cannot be made.

@@ -60,20 +60,22 @@ impl Switches {
         }
         // The next step may use the space that this one frees, and the tables that it adds.
         let (_pause, _lock) = (self.trimmer.pause().await, self.checkpointer.lock().await);
-        self.commit_if_current(sweep, |label| {
+        let advance = |label: &mut Label| {
             let reshape = label.reshape.as_mut().expect("it has the sweep");
             if !reshape.next.is_empty() {
                 label.layout = reshape.next.remove(0);
-                return self.tables.grow(&label.layout);
-            }
-            if let Some(role) = label.reshape.take().and_then(|reshape| reshape.leaving) {
+                self.tables.grow(&label.layout);
+            } else if let Some(role) = reshape.leaving.take() {
+                // This is a step of its own, so that the drive is free once the reshape has ended.
                 label.drives.retain(|drive| match drive.is_in() {
                     true => drive.role() != Some(role),
                     false => drive.former_role != Some(role),
                 });
+            } else {
+                label.reshape = None;
             }
-        })
-        .await?;
+        };
+        self.commit_if_current(sweep, advance).await?;
         self.control.context.changed.notify();
         Ok(())
     }

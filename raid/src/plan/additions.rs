@@ -7,7 +7,7 @@ use crate::layout::{Area, Group, Holds, Layout, MAX_TABLE_EXTENTS, TableKind, Ta
 use crate::units::Slot;
 
 /// A group that is less than one part in so many of those added is not worth its line in the label.
-const SLIVER: u64 = 1 << 12;
+const SLIVER: u64 = 1 << 9;
 
 /// A layout that is getting more groups.
 pub(super) struct Additions {
@@ -30,15 +30,15 @@ impl Additions {
             .try_for_each(|nth| self.add(Holds::Journal(nth), pages))
     }
 
-    /// Adds groups of stripes of up to `most_length` in all, with the tables that they need, and
-    /// raises the capacity.
-    pub(super) fn finish(mut self, most_length: u64, least_reserve: u64) -> Option<Layout> {
+    /// Makes groups of stripes of what is left, with the tables that they need, and raises the
+    /// capacity.
+    pub(super) fn finish(mut self, least_reserve: u64) -> Option<Layout> {
         let chunk_pages = self.layout.geometry.chunk_pages as u64;
         // The tables are sized as if they took no room themselves.
-        self.add_tables(self.free.most_length().min(most_length) / chunk_pages)?;
+        self.add_tables(self.free.most_length() / chunk_pages)?;
 
         let Self { mut layout, free, .. } = self;
-        let length = free.most_length().min(most_length);
+        let length = free.most_length();
         for (pages, pieces) in free.into_groups(length) {
             if pages >= length / SLIVER {
                 let holds = Holds::Stripes(Slot(layout.slots_end()));

@@ -28,7 +28,7 @@ pub(crate) fn create(geometry: Geometry, sizes: &Sizes) -> Result<Layout, ArrayE
     };
     let mut additions = Additions::to(empty, sizes);
     (additions.extend_journal(groups))
-        .and_then(|()| additions.finish(u64::MAX, 0))
+        .and_then(|()| additions.finish(0))
         .filter(Layout::is_valid)
         .ok_or_else(|| ArrayError::invalid("the drives are too small for a chunk of that size"))
 }

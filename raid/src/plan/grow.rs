@@ -10,7 +10,7 @@ use crate::layout::{Holds, Layout};
 use crate::units::{Role, index};
 
 /// No group is split for a move of less than one part in so many of the gain.
-const LEAST_MOVE: u64 = 256;
+const LEAST_MOVE: u64 = 64;
 
 /// The layouts that lead from this one to the most that drives of these sizes can hold. `None` if
 /// that is no more than now.
@@ -26,7 +26,7 @@ pub(crate) fn grow(layout: &Layout, sizes: &Sizes) -> Option<Vec<Layout>> {
     // The journal must not take more than a small part of what was gained.
     let affordable = layout.journal_groups() + index(gain / 32 / layout.journal(1).end());
     additions.extend_journal(index(journal_groups).min(affordable))?;
-    let grown = additions.finish(u64::MAX, layout.reserve())?;
+    let grown = additions.finish(layout.reserve())?;
     (grown.capacity_extents > layout.capacity_extents).then(|| vec![moving, grown])
 }
 

@@ -3,14 +3,16 @@
 //! Its pieces move to drives that have none of the same group. Where there is no room for that,
 //! groups are drained and given up, which leaves room on their other drives.
 
-use super::additions::Additions;
 use super::free::{FreeSpace, Sizes};
+use super::grow::grow;
 use super::overheads::capacity_extents;
 use crate::layout::{Group, Holds, Layout, Piece};
 use crate::units::Role;
 
 /// No group is split to drain less than one part in so many of what the drive holds.
-const LEAST_DRAIN: u64 = 256;
+const LEAST_DRAIN: u64 = 32;
+/// No further step is made to win back less than one part in so many of the capacity.
+const LEAST_GAIN: u64 = 128;
 
 /// The layout that copies every piece of one role to the same place in an empty one.
 pub(crate) fn replace(layout: &Layout, old: Role, new: Role) -> Vec<Layout> {
@@ -33,7 +35,8 @@ pub(crate) fn remove(
 ) -> Option<Vec<Layout>> {
     assert!(!sizes.contains_key(&leaving));
     let held: u64 = layout.pages_in(leaving).map(|pages| pages.end - pages.start).sum();
-    let mut removal = Removal { layout: layout.clone(), sizes, leaving, least: held / LEAST_DRAIN };
+    let (free, least) = (FreeSpace::of(layout, sizes), (held / LEAST_DRAIN).max(1));
+    let mut removal = Removal { layout: layout.clone(), free, sizes, leaving, least };
     while let Some((place, nth)) = removal.next_piece() {
         if removal.move_piece(place, nth).is_none() && removal.move_any_stripes().is_none() {
             removal.make_room_for(place)?;
@@ -50,10 +53,15 @@ pub(crate) fn remove(
     (draining.capacity_extents, moving.capacity_extents) = (capacity, capacity);
 
     // More may have been drained than had to be.
-    let drained = draining.groups.iter().filter(|it| it.draining).map(|it| it.pages).sum();
-    let refilled = Additions::to(moving.after_moves(), sizes).finish(drained, least_reserve);
-    let refilled = refilled.filter(|layout| layout.capacity_extents > capacity);
-    Some([draining, moving].into_iter().chain(refilled).collect())
+    let regained = grow(&moving.after_moves(), sizes).unwrap_or_default();
+    let is_worth_it =
+        regained.last().is_some_and(|it| it.capacity_extents > capacity + capacity / LEAST_GAIN);
+    Some(
+        [draining, moving]
+            .into_iter()
+            .chain(regained.into_iter().filter(|_| is_worth_it))
+            .collect(),
+    )
 }
 
 /// Which of the group's pieces is in this role, and has nowhere to go yet.
@@ -69,6 +77,8 @@ fn holds_stripes(group: &Group) -> bool {
 /// A plan in the making. Its layout has both the drains and the moves that follow them.
 struct Removal<'a> {
     layout: Layout,
+    /// What is free once the drains have ended, and no move has been planned for.
+    free: FreeSpace,
     sizes: &'a Sizes,
     leaving: Role,
     /// The fewest pages for which a group is split.
@@ -99,10 +109,9 @@ impl Removal<'_> {
 
     /// Finds room for a piece, or for as much of a piece of stripes as there is room for.
     fn move_piece(&mut self, place: usize, nth: usize) -> Option<()> {
-        let mut free = FreeSpace::of(&self.without_drained(), self.sizes);
-        let group = &self.layout.groups[place];
-        let least =
-            if holds_stripes(group) { group.pages.min(self.least.max(1)) } else { group.pages };
+        let (free, group) = (&mut self.free, &self.layout.groups[place]);
+
+        let least = if holds_stripes(group) { group.pages.min(self.least) } else { group.pages };
         let is_fit = |role: &Role| !group.uses(*role) && free.longest_run(*role) >= least;
         let to = free.by_amount().into_iter().map(|(role, _)| role).find(is_fit)?;
 
@@ -139,9 +148,10 @@ impl Removal<'_> {
             let helpful = (0..groups.len()).filter(|&place| helps(&groups[place]));
             (helpful.max_by_key(|&place| groups[place].pages)?, stuck.pages + 1)
         };
-        let pages = pages.max(self.least).max(1).next_multiple_of(geometry.chunk_pages as u64);
+        let pages = pages.max(self.least).next_multiple_of(geometry.chunk_pages as u64);
         let victim = self.layout.split_group(victim, pages);
         self.layout.groups[victim].draining = true;
+        self.free = FreeSpace::of(&self.without_drained(), self.sizes);
         Some(())
     }
 }

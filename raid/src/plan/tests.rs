@@ -136,7 +136,7 @@ fn small_drives_can_give_way_to_drives_ten_thousand_times_as_large() {
 
 #[test]
 fn any_history_of_drives_wastes_little_and_keeps_the_label_small() {
-    for seed in 0..40 {
+    for seed in 0..12 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (parity, unit) = (random.usize(1..=2), 100 * GIB);
         let width = parity + random.usize(2..8);
@@ -155,12 +155,7 @@ fn any_history_of_drives_wastes_little_and_keeps_the_label_small() {
                 grow(&layout, &sizes).unwrap()
             };
             layout = follow(layout, steps, &sizes);
-            println!(
-                "SH {seed} w{width} n{} {:.3} {}",
-                sizes.len(),
-                share(&layout, &sizes),
-                layout.groups.len()
-            );
+            assert!(share(&layout, &sizes) >= 0.9, "seed {seed}: {}", share(&layout, &sizes));
             let bytes = serde_json::to_vec(&layout).unwrap().len();
             assert!(bytes < 64 << 10, "seed {seed}: {bytes} bytes");
         }

@@ -118,10 +118,21 @@ impl Table {
     }
 
     /// Has the map's `nth` entry in memory from now on, if there is room. Says whether there was.
-    pub(super) fn make_resident(&self, nth: u64) -> bool {
+    /// The directories over it and over its `checksums` count at once, since a checkpoint cannot
+    /// be refused.
+    pub(super) fn make_resident(&self, nth: u64, checksums: impl FnOnce() -> TablePage) -> bool {
         let (page, _) = self.map_entry(nth);
-        let is_possible = self.entries(page).is_some() || self.memory.has_room();
-        is_possible.then(|| self.entries_to_change(page)).is_some()
+        if self.entries(page).is_some() {
+            return true;
+        } else if self.memory.has_room() {
+            let parent_of =
+                |page: &TablePage| self.shape().parent_of(*page).map(|(parent, _)| parent);
+            let from = |first| std::iter::successors(first, parent_of);
+            from(parent_of(&checksums()))
+                .chain(from(Some(page)))
+                .for_each(|it| _ = self.entries_to_change(it));
+        }
+        self.entries(page).is_some()
     }
 
     /// The pages of the map that are in memory, each with the number of its first entry, from the

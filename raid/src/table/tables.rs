@@ -161,7 +161,8 @@ impl Tables {
     /// part of the map.
     pub(crate) fn prepare_write(&self, stripe: Stripe) -> BlockResult<()> {
         let (bank, nth) = self.locate(stripe);
-        bank.main.make_resident(nth).then_some(()).ok_or(BlockError::NoSpace)
+        let checksums = || self.checksum_page(self.geometry.extent_of(stripe)).1;
+        bank.main.make_resident(nth, checksums).then_some(()).ok_or(BlockError::NoSpace)
     }
 
     pub(crate) fn memory(&self) -> &MapMemory {

@@ -122,7 +122,8 @@ impl IoQueue {
         } else {
             return Ok(Reply::done());
         };
-        let mut pieces = ranges.into_iter().flat_map(|range| range.split(piece_bytes)).peekable();
+        let split = |range| self.namespace.split_by_data(range, piece_bytes);
+        let mut pieces = ranges.into_iter().flat_map(split).peekable();
         while pieces.peek().is_some() {
             let group: Vec<_> = pieces.by_ref().take(PIECES_AT_ONCE).collect();
             let _permit = self.dataset_pieces.acquire(group.len()).await;

@@ -1,12 +1,13 @@
 //! A volume as one queue sees it: where its blocks are, and what the host may do to them now.
 
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use remora_block::{BlockError, ByteRange, Completion, Operation, Request, Volume, VolumeId};
 use remora_loop::sync::Event;
 use remora_nvme_spec::{ALL_NAMESPACES, Status};
-use remora_pages::Page;
+use remora_pages::{PAGE_BYTES, Page};
 use remora_reservations::{
     Access, Attachment, Command as Change, Host, ReservationError, Reservations,
 };
@@ -103,6 +104,11 @@ impl Namespace {
         Ok(volume.id)
     }
 
+    /// Cuts a range at multiples of `unit` bytes, but not before a piece may hold data.
+    pub fn split_by_data(&self, range: ByteRange, unit: u64) -> impl Iterator<Item = ByteRange> {
+        split_by_data(range, unit, |pages| self.hold.blocks().next_data(self.volume.id, pages))
+    }
+
     /// Runs one request on behalf of a task, and gives its completion if it succeeded.
     pub async fn request(
         &self,
@@ -156,6 +162,23 @@ pub(super) fn locate(volume: &Volume, first_block: u64, count: u32) -> Result<By
     require(range.is_sectors_within(volume.size()), Status::LBA_OUT_OF_RANGE).and(Ok(range))
 }
 
+fn split_by_data(
+    mut rest: ByteRange,
+    unit: u64,
+    next_data: impl Fn(Range<u64>) -> Option<u64>,
+) -> impl Iterator<Item = ByteRange> {
+    std::iter::from_fn(move || {
+        (rest.length > 0).then(|| {
+            let border = next_data(rest.pages())
+                .map(|page| (page * PAGE_BYTES / unit + 1).saturating_mul(unit));
+            let end = border.unwrap_or(u64::MAX).min(rest.end());
+            let piece = ByteRange::new(rest.offset, end - rest.offset);
+            rest = ByteRange::new(end, rest.end() - end);
+            piece
+        })
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use remora_block::RamBlocks;
@@ -169,5 +192,16 @@ mod tests {
         for (first, count) in [(2047, 2), (2048, 1), (1 << 55, 1), (u64::MAX >> 9, 2)] {
             assert_eq!(locate(&volume, first, count), Err(Status::LBA_OUT_OF_RANGE));
         }
+    }
+
+    #[test]
+    fn a_piece_stretches_over_empty_space_and_holds_at_most_a_unit_of_data() {
+        let data = |mut pages: Range<u64>| pages.find(|page| [0, 41, 44].contains(page));
+        let pieces =
+            split_by_data(ByteRange::new(512, 100 * PAGE_BYTES - 512), 4 * PAGE_BYTES, data);
+        assert_eq!(
+            pieces.map(|piece| piece.pages()).collect::<Vec<_>>(),
+            [0..4, 4..44, 44..48, 48..100]
+        );
     }
 }

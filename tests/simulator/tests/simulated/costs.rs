@@ -170,7 +170,7 @@ fn a_write_that_has_a_page_of_checksums_to_itself_also_reads_and_writes_that() {
 
 #[test]
 fn sixty_four_reactors_cost_the_drives_about_as_much_as_two() {
-    let rig = Rig::planned(24, 15 << 40, 0);
+    let rig = Rig::planned(24, 32 << 30, 0);
     fill_with_one_page(&rig, 4096 * MIB);
     let [few, many] = [2, 64].map(|reactors| {
         let load = Load {

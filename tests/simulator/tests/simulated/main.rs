@@ -35,13 +35,18 @@ fn boot<T: 'static>(
     boot_with(rig, reactors, Options::default(), work)
 }
 
+/// Identifiers and epochs follow from the seed, so no two boots may have the same.
+fn fresh_seed(rig: &Rig) -> u64 {
+    rig.total(|counts| counts.operations()) << 16
+}
+
 fn boot_with<T: 'static>(
     rig: &Rig,
     reactors: usize,
     options: Options,
     work: impl AsyncFnOnce(&Rig, &Node, &mut Disk) -> T + 'static,
 ) -> T {
-    let (own, mut simulation) = (rig.clone(), Simulation::new(reactors, 1));
+    let (own, mut simulation) = (rig.clone(), Simulation::new(reactors, fresh_seed(rig)));
     let output = simulation.block_on(async move {
         let node = own.start(options, 0).await.unwrap();
         if node.volume("vol0").is_none() {
@@ -77,7 +82,7 @@ fn shaped(parity: usize, width: usize, drive_mib: &[u64], bytes: u64) -> Rig {
     let own = rig.clone();
     let create =
         async move { remora_raid::create_shaped(&own.drives, &own.spec, shape, true).await };
-    Simulation::new(1, 1).block_on(create).unwrap();
+    Simulation::new(1, fresh_seed(&rig)).block_on(create).unwrap();
     boot(&rig, 1, async move |_, node, disk| {
         node.cache.detach(disk.volume.id).await;
         node.array.delete_volume("vol0").await.unwrap();

@@ -1,7 +1,7 @@
 //! Starts with drives that are late, broken or wrongly blamed, and drives that die while idle.
 
 use remora_drives::sim::SimDrive;
-use remora_raid::{ArrayError, MemoryBudget};
+use remora_raid::MemoryBudget;
 
 use super::*;
 
@@ -201,12 +201,7 @@ fn a_dead_drive_needs_replacing_until_it_is_replaced_or_given_up() {
         assert_eq!(dead().await, ["d0"]);
         node.array.set_drives(["d1", "d2", "typo"].map(String::from).to_vec(), Vec::new());
         assert!(dead().await.is_empty());
-        assert_eq!(
-            node.array.status().await.unused_drives,
-            ["typo"],
-            "{:?}",
-            node.array.status().await.drives
-        );
+        assert_eq!(node.array.status().await.unused_drives, ["typo"]);
 
         // These were never configured.
         node.array.fail_drive("x").await.unwrap();

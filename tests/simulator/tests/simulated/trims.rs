@@ -5,7 +5,7 @@ use super::*;
 const DATA: u64 = 48 * MIB;
 
 fn trimmed_bytes(rig: &Rig) -> u64 {
-    rig.total(|counts| counts.pages_discarded) * PAGE_BYTES
+    rig.names().map(|name| rig.drive(name).pages_discarded()).sum::<u64>() * PAGE_BYTES
 }
 
 #[test]
