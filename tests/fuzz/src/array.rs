@@ -12,7 +12,7 @@ use remora_raid::Options;
 use remora_raid::simulation::{Geometry, Place};
 use remora_simulator::rig::{Disk, Rig, Stamp};
 
-use crate::records;
+use crate::bytes::records;
 
 const GEOMETRY: Geometry = Geometry {
     drives: 4,

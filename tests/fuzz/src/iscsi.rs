@@ -10,7 +10,7 @@ use remora_iscsi::wire::{Digests, Field, Header, flag, opcode};
 use remora_iscsi::{Access, Chap, Connection, Credentials, Grant, HostRule};
 use remora_loop::{self as reactor, ReactorId, Simulation};
 
-use crate::{drain, records};
+use crate::bytes::{drain, records};
 
 /// Any logins, or any PDUs after a login, as the first byte picks. True if the target answered.
 pub fn iscsi(input: &[u8]) -> bool {

@@ -4,6 +4,7 @@
 //! reaches what it is meant to. `docs/security.md` has the commands.
 
 mod array;
+mod bytes;
 mod iscsi;
 mod nvme;
 
@@ -23,20 +24,4 @@ pub fn trace(input: &[u8]) -> bool {
     let Ok(mut trace) = Trace::new(Cursor::new(text.to_vec()), format) else { return false };
     let requests = std::iter::from_fn(|| trace.next_request().ok()?).take(1000);
     requests.inspect(|request| assert!(request.range.offset < request.range.end())).count() > 0
-}
-
-/// Cuts `input` into records of `N` bytes, a length byte, and that much data.
-fn records<const N: usize>(mut input: &[u8]) -> impl Iterator<Item = ([u8; N], &[u8])> {
-    std::iter::from_fn(move || {
-        let head = input.split_off(..N)?.try_into().ok()?;
-        let length = usize::from(*input.split_off_first()?);
-        Some((head, input.split_off(..length.min(input.len()))?))
-    })
-}
-
-/// Takes all that waits to be sent.
-fn drain(outbox: &mut remora_net::Outbox) -> Vec<u8> {
-    let bytes = outbox.slices().collect::<Vec<_>>().concat();
-    outbox.advance(bytes.len());
-    bytes
 }

@@ -14,7 +14,7 @@ use remora_nvmf::pdu::{Decoder, Event, Framing};
 use remora_nvmf::{Access, Connection, Grant, HostRule, Keys, Path};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::{drain, records};
+use crate::bytes::{drain, records};
 
 const OPEN_HOST: &str = "nqn.2000-01.test:open";
 const KEYED_HOST: &str = "nqn.2000-01.test:keyed";

@@ -7,6 +7,7 @@ use remora_loop as reactor;
 use remora_pages::{PAGE_BYTES, PAGE_SIZE};
 use remora_raid::{ArrayState, Options};
 
+use crate::faults::Faults;
 use crate::rig::Node;
 use crate::world::World;
 use crate::{hosts, operator};
@@ -19,15 +20,15 @@ pub(crate) enum Script {
     Last,
 }
 
-pub(crate) async fn run(world: Rc<World>, script: Script) {
-    let Some(node) = start(&world).await else { return };
+pub(crate) async fn run(world: Rc<World>, faults: Rc<Faults>, script: Script) {
+    let Some(node) = start(&world, &faults).await else { return };
     let node = Rc::new(node);
-    let _watching = reactor::spawn(watch(world.clone(), node.clone()));
+    let _watching = reactor::spawn(watch(world.clone(), faults.clone(), node.clone()));
     operator::check_volumes(&world, &node).await;
 
     if script == Script::Last {
         hosts::audit(&world, &node).await;
-        operator::heal(&world, &node).await;
+        operator::heal(&world, &faults, &node).await;
         hosts::rewrite_what_is_lost(&world, &node).await;
     } else {
         // Reading settles what a cut left open, so sometimes it is left open for the next cut.
@@ -35,8 +36,9 @@ pub(crate) async fn run(world: Rc<World>, script: Script) {
             hosts::audit(&world, &node).await;
         }
         let (operator_world, operator_node) = (world.clone(), node.clone());
-        let operating =
-            reactor::spawn(async move { operator::work(&operator_world, &operator_node).await });
+        let operating = reactor::spawn(async move {
+            operator::work(&operator_world, &faults, &operator_node).await
+        });
         hosts::load(&world, &node).await;
         operating.await;
         hosts::audit(&world, &node).await;
@@ -47,16 +49,16 @@ pub(crate) async fn run(world: Rc<World>, script: Script) {
     if script == Script::Last || world.one_in(2) {
         world.phase.set("cuts while stopping, or after");
         let stopped = node.array.stop().await;
-        operator::judge(&world, "stopping", stopped);
+        world.judge("stopping", stopped);
     }
 }
 
-async fn start(world: &Rc<World>) -> Option<Node> {
+async fn start(world: &Rc<World>, faults: &Faults) -> Option<Node> {
     let mut options = Options::default().sabotaged(world.sabotage);
     options.checksum_cache_bytes = Some(world.pick_from(&[2, 6, 1000]) * PAGE_SIZE);
     let cache_bytes = world.pick_from(&[0, 0, 32, 200]) * PAGE_BYTES;
 
-    let unplugged = world.faults.before_start(world);
+    let unplugged = faults.before_start(world);
     let writes = world.rig.total(|counts| counts.writes);
     let node = world
         .rig
@@ -84,7 +86,7 @@ async fn start(world: &Rc<World>) -> Option<Node> {
     let Some(reason) = status.reason.filter(|_| status.state == ArrayState::Failed) else {
         return Some(node);
     };
-    if world.faults.is_past_budget() && reason.contains("journal") {
+    if world.is_past_budget.get() && reason.contains("journal") {
         world.note("starts refused for a journal damaged past the budget");
     } else {
         world.violate(format!("the array did not start: {reason}"));
@@ -93,11 +95,11 @@ async fn start(world: &Rc<World>) -> Option<Node> {
 }
 
 /// Keeps track of what the array is doing, for the count of where cuts fell.
-async fn watch(world: Rc<World>, node: Rc<Node>) {
+async fn watch(world: Rc<World>, faults: Rc<Faults>, node: Rc<Node>) {
     loop {
         let (changed, status) = (node.array.changed(), node.array.status().await);
-        world.faults.learn_roles(&status);
-        world.faults.check_blame(&world, &status);
+        faults.learn_roles(&status);
+        faults.check_blame(&world, &status);
         if !world.phase.get().contains("stopping") {
             world.phase.set(match status.state {
                 ArrayState::Healthy if status.scrub.is_some() => "cuts while scrubbing",

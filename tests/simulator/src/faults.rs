@@ -3,7 +3,7 @@
 //! That holds if they all strike one drive, or if they are scattered one to a row. Either way no
 //! others come until the array has been rebuilt and scrubbed.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -12,9 +12,9 @@ use remora_loop as reactor;
 use remora_raid::{ArrayError, ArrayState, ArrayStatus, DriveState};
 use uuid::Uuid;
 
+use crate::damage;
 use crate::rig::Node;
 use crate::world::World;
-use crate::{damage, operator};
 
 #[derive(Clone, Default, PartialEq, Eq)]
 enum Budget {
@@ -29,10 +29,6 @@ enum Budget {
 
 #[derive(Default)]
 pub(crate) struct Faults {
-    may_exceed_budget: bool,
-    /// How many drives may stall for good without taking all the workers.
-    most_stalled: usize,
-    is_past_budget: Cell<bool>,
     budget: RefCell<Budget>,
     /// The members' names by role, as of the last time that the array was seen healthy.
     members: RefCell<Vec<String>>,
@@ -44,14 +40,6 @@ pub(crate) struct Faults {
 }
 
 impl Faults {
-    pub(crate) fn new(may_exceed_budget: bool, most_stalled: usize) -> Self {
-        Self { may_exceed_budget, most_stalled, ..Self::default() }
-    }
-
-    pub(crate) fn is_past_budget(&self) -> bool {
-        self.is_past_budget.get()
-    }
-
     pub(crate) fn is_unspent(&self) -> bool {
         *self.budget.borrow() == Budget::Unspent
     }
@@ -146,7 +134,7 @@ impl Faults {
                 return match node.array.fail_drive(&name).await {
                     // It has been replaced, and forgotten.
                     Err(ArrayError::NotFound(_)) => {}
-                    result => _ = operator::judge(world, "failing a drive", result),
+                    result => _ = world.judge("failing a drive", result),
                 };
             }
             5 => ("drives that rotted", &|| damage::rot_drive(world, &drive)),
@@ -194,7 +182,7 @@ impl Faults {
                 outage.pause(present().map(|name| rig.drive(name)).collect());
                 micros *= 2;
             }
-            1..4 if self.is_unspent() && self.most_stalled > 1 => {
+            1..4 if self.is_unspent() && world.most_stalled > 1 => {
                 world.note("outages in which two drives stalled");
                 outage.stall(self.pick_two(world));
                 micros = world.pick(9_000_000..16_000_000);
@@ -207,7 +195,9 @@ impl Faults {
         }
         reactor::sleep(Duration::from_micros(micros)).await;
         outage.end();
-        outage.await_recovery(world, node).await;
+        if let Err(error) = outage.await_recovery(node).await {
+            world.violate(format!("the array is not back after an outage: {error}"));
+        }
     }
 
     fn unplug_two(&self, world: &World) {
@@ -236,8 +226,8 @@ impl Faults {
         match world.pick(..20) {
             0 => self.copy_a_drive(world),
             1 => self.scatter(world),
-            2..5 if self.may_exceed_budget && self.is_unspent() | self.is_past_budget() => {
-                self.is_past_budget.set(true);
+            2..5 if world.may_exceed_budget && self.is_unspent() | world.is_past_budget.get() => {
+                world.is_past_budget.set(true);
                 damage::exceed_budget(world, &self.members(world));
             }
             5..10 => self.strike_while_off(world),

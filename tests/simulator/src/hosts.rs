@@ -10,9 +10,8 @@ use remora_loop::{self as reactor, ReactorId};
 use remora_pages::PAGE_BYTES;
 
 use crate::model::Model;
-use crate::operator::MAIN_VOLUME;
 use crate::rig::{Disk, Node, Stamp};
-use crate::shape::PADDING;
+use crate::shape::{MAIN_VOLUME, PADDING};
 use crate::world::World;
 
 /// When Linux gives up on a request, however often it has been tried.
@@ -99,7 +98,7 @@ impl Host {
         let name = &self.disk.volume.name;
         match result {
             Ok(()) => world.count("requests that rode out a halt", (tried > began).into()),
-            Err(BlockError::Medium) if what == "read" && world.faults.is_past_budget() => {
+            Err(BlockError::Medium) if what == "read" && world.is_past_budget.get() => {
                 world.count("reads failed past the budget", 1);
             }
             Err(error) => world.violate(format!("a {what} of {name} at {range:?} failed: {error}")),

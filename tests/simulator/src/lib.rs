@@ -13,9 +13,12 @@ mod hosts;
 mod model;
 mod operator;
 mod outage;
+mod records;
 pub mod rig;
+mod seed;
 mod shape;
 mod world;
 
 pub use remora_raid::simulation::Sabotage;
-pub use world::{Tally, Violation, run};
+pub use seed::run;
+pub use world::{Tally, Violation};

@@ -1,6 +1,5 @@
 //! The operator: makes and deletes volumes, and nurses the array back to health.
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,29 +8,13 @@ use remora_loop as reactor;
 use remora_pages::PAGE_BYTES;
 use remora_raid::{ArrayError, ArrayState, ArrayStatus, DriveState};
 
+use crate::faults::Faults;
 use crate::hosts::Host;
 use crate::rig::Node;
+use crate::shape::MAIN_VOLUME;
 use crate::world::World;
 
-pub(crate) const MAIN_VOLUME: &str = "main";
 const SCRATCH_VOLUME: &str = "scratch";
-
-/// What the operator has been told, and may hold the array to.
-#[derive(Default)]
-pub(crate) struct Records {
-    has_main: Cell<bool>,
-    /// Unknown if a command was cut short.
-    has_scratch: Cell<Option<bool>>,
-    /// What the main volume's note may be.
-    notes: RefCell<Vec<Vec<u8>>>,
-    /// A scrub has begun since the faults ceased and the array was healthy.
-    is_scrubbing: Cell<bool>,
-}
-
-/// The operator sits out each outage, so no command may fail.
-pub(crate) fn judge(world: &World, what: &str, result: Result<(), ArrayError>) -> bool {
-    result.inspect_err(|error| world.violate(format!("{what} failed: {error}"))).is_ok()
-}
 
 /// Checks that volumes and notes are as acknowledged, and makes the main volume if there is none.
 pub(crate) async fn check_volumes(world: &World, node: &Node) {
@@ -54,7 +37,7 @@ pub(crate) async fn check_volumes(world: &World, node: &Node) {
         let (geometry, status) = (world.rig.atlas.geometry(), node.array.status().await);
         let size = status.capacity_bytes / geometry.extents * (geometry.extents - 2)
             - world.pick(..3) * PAGE_BYTES;
-        judge(world, "creating a volume", node.array.create_volume(MAIN_VOLUME, size, 512).await);
+        world.judge("creating a volume", node.array.create_volume(MAIN_VOLUME, size, 512).await);
         records.notes.replace(vec![Vec::new()]);
         node.attach_volumes().await;
     }
@@ -62,14 +45,14 @@ pub(crate) async fn check_volumes(world: &World, node: &Node) {
 }
 
 /// What the operator, and fate, do while hosts work.
-pub(crate) async fn work(world: &Rc<World>, node: &Node) {
+pub(crate) async fn work(world: &Rc<World>, faults: &Faults, node: &Node) {
     for _ in 0..world.pick(..4) {
         reactor::sleep(Duration::from_micros(world.pick(..3000))).await;
         match world.pick(..10) {
             0 => use_scratch_volume(world, node).await,
             1 => save_note(world, node).await,
-            2..5 => world.faults.strike(world, node).await,
-            _ => heal(world, node).await,
+            2..5 => faults.strike(world, node).await,
+            _ => heal(world, faults, node).await,
         }
     }
 }
@@ -79,7 +62,7 @@ async fn save_note(world: &World, node: &Node) {
     let note = world.new_stamp().0.to_le_bytes().repeat(world.pick_from(&[1, 1, 400]));
     world.records.notes.borrow_mut().push(note.clone());
     let saved = node.cache.save_note(volume.id, note.clone()).await;
-    if judge(world, "saving a note", saved.map_err(ArrayError::from)) {
+    if world.judge("saving a note", saved.map_err(ArrayError::from)) {
         world.records.notes.replace(vec![note]);
     }
 }
@@ -104,7 +87,7 @@ async fn use_scratch_volume(world: &Rc<World>, node: &Node) {
         }
     };
     // The extents of a volume whose deletion was cut short take a moment to come free.
-    if matches!(result, Err(ArrayError::Full(_))) || !judge(world, what, result) {
+    if matches!(result, Err(ArrayError::Full(_))) || !world.judge(what, result) {
         return;
     }
     world.note(what);
@@ -116,8 +99,8 @@ async fn use_scratch_volume(world: &Rc<World>, node: &Node) {
 }
 
 /// Ends the faults, has the array rebuilt and scrubbed, and so renews the fault budget.
-pub(crate) async fn heal(world: &World, node: &Node) {
-    let (array, faults, is_scrubbing) = (&node.array, &world.faults, &world.records.is_scrubbing);
+pub(crate) async fn heal(world: &World, faults: &Faults, node: &Node) {
+    let (array, is_scrubbing) = (&node.array, &world.records.is_scrubbing);
     if faults.is_unspent() {
         return;
     }
@@ -133,7 +116,7 @@ pub(crate) async fn heal(world: &World, node: &Node) {
             replace_member(world, node, &status).await;
         } else if is_scrubbing.take() {
             let result = status.last_scrub.unwrap_or_default();
-            if result.unrepairable_pages > 0 && !faults.is_past_budget() {
+            if result.unrepairable_pages > 0 && !world.is_past_budget.get() {
                 world.violate(format!(
                     "a scrub could not repair {} pages",
                     result.unrepairable_pages
@@ -144,7 +127,7 @@ pub(crate) async fn heal(world: &World, node: &Node) {
             faults.learn_roles(&status);
             faults.check_blame(world, &status);
             return faults.renew_budget();
-        } else if judge(world, "starting a scrub", array.start_scrub().await) {
+        } else if world.judge("starting a scrub", array.start_scrub().await) {
             world.phase.set("cuts while scrubbing");
             is_scrubbing.set(true);
         }
@@ -178,6 +161,6 @@ async fn replace_member(world: &World, node: &Node, status: &ArrayStatus) {
         Err(ArrayError::Drive { .. }) => {
             drop(world.rig.drives.add(name, world.rig.atlas.drive_pages(), 512))
         }
-        result => _ = judge(world, "adding a drive", result),
+        result => _ = world.judge("adding a drive", result),
     }
 }

@@ -8,7 +8,6 @@ use remora_loop::{self as reactor, Instant};
 use remora_raid::ArrayError;
 
 use crate::rig::Node;
-use crate::world::World;
 
 /// The array must serve this soon after its drives are back, even if one of them is faulty.
 const LONGEST_RECOVERY: Duration = Duration::from_secs(20);
@@ -54,16 +53,17 @@ impl Outage {
     }
 
     /// Waits until the array has got over an outage that has ended.
-    pub(crate) async fn await_recovery(&self, world: &World, node: &Node) {
+    pub(crate) async fn await_recovery(&self, node: &Node) -> Result<(), ArrayError> {
         let began = reactor::now();
         // Only a command that writes labels shows that the array has noticed, and is back.
         while let Err(error) = node.array.start_scrub().await {
             if !matches!(error, ArrayError::Unavailable(_)) || began.elapsed() > LONGEST_RECOVERY {
-                return world.violate(format!("the array is not back after an outage: {error}"));
+                return Err(error);
             }
             reactor::timeout(Duration::from_secs(1), node.array.changed()).await;
         }
         self.withdraw_excuse();
+        Ok(())
     }
 
     /// The array serves again.

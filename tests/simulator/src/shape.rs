@@ -6,9 +6,9 @@ use remora_loop::Simulation;
 use remora_raid::Options;
 use remora_raid::simulation::Geometry;
 
-use crate::operator::MAIN_VOLUME;
 use crate::rig::Rig;
 
+pub(crate) const MAIN_VOLUME: &str = "main";
 /// The volumes that only take up extents have names that start so.
 pub(crate) const PADDING: &str = "padding";
 /// How many entries a page of the map or of a directory has, as `docs/format.md` says.

@@ -1,21 +1,19 @@
-//! One seed's run: boots and power cuts, and what is known across them.
+//! The simulated machine: its boots and power cuts, and what is known across them.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::{AddAssign, RangeBounds};
-use std::rc::Rc;
 use std::time::Duration;
 
 use remora_loop::{ReactorId, Simulation};
+use remora_raid::ArrayError;
 use remora_raid::simulation::Sabotage;
 use uuid::Uuid;
 
-use crate::boot::{self, Script};
-use crate::faults::Faults;
 use crate::model::Model;
-use crate::operator::Records;
 use crate::outage::Outage;
+use crate::records::Records;
 use crate::rig::{Rig, Stamp};
 use crate::shape::Shape;
 
@@ -59,12 +57,22 @@ impl AddAssign for Tally {
     }
 }
 
-/// Everything that outlasts a boot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Kill,
+    PowerCut,
+}
+
+/// What outlasts a boot.
 pub(crate) struct World {
     pub shape: Shape,
     pub rig: Rig,
     pub sabotage: Sabotage,
-    pub faults: Faults,
+    /// Whether more faults may strike than RAID-5 can bear, and whether they have.
+    pub may_exceed_budget: bool,
+    pub is_past_budget: Cell<bool>,
+    /// How many drives may stall for good without taking all the workers.
+    pub most_stalled: usize,
     pub outage: Outage,
     pub records: Records,
     /// By the volume's identifier.
@@ -80,22 +88,8 @@ pub(crate) struct World {
     verbose: bool,
 }
 
-/// Runs one seed. With `verbose`, it tells what happens on standard error.
-pub fn run(seed: u64, sabotage: Sabotage, verbose: bool) -> Result<Tally, Violation> {
-    let world = Rc::new(World::new(seed, sabotage, verbose));
-    let boots = world.pick(10..50);
-    for boot in 0..=boots {
-        world.boot(if boot < boots { Script::Ordinary } else { Script::Last });
-        if let Some(what) = world.violation.take() {
-            return Err(Violation { seed, boot, what });
-        }
-    }
-    world.count("seeds", 1);
-    Ok(world.tally.take())
-}
-
 impl World {
-    fn new(seed: u64, sabotage: Sabotage, verbose: bool) -> Self {
+    pub(crate) fn new(seed: u64, sabotage: Sabotage, verbose: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let shape = Shape::pick(&mut random);
         let (spares, sector_size) = (random.usize(0..2), if random.bool() { 512 } else { 4096 });
@@ -110,14 +104,16 @@ impl World {
             rig.drives.share_workers(most_stalled * 3 * queue_depth + 1, queue_depth);
         }
         // With a safeguard out, only a broken promise within the budget shows what it was for.
-        let faults = Faults::new(random.u8(..5) == 0 && sabotage == Sabotage::None, most_stalled);
+        let may_exceed_budget = random.u8(..5) == 0 && sabotage == Sabotage::None;
         let (outage, records, models, phase, steps_left, last_stamp, tally, violation) =
             Default::default();
         let world = Self {
             shape,
             rig,
             sabotage,
-            faults,
+            may_exceed_budget,
+            is_past_budget: Cell::new(false),
+            most_stalled,
             outage,
             records,
             models,
@@ -133,18 +129,18 @@ impl World {
         world
     }
 
-    fn boot(self: &Rc<Self>, script: Script) {
+    /// Runs `work` on new reactors. Only the last boot's is sure to finish.
+    pub(crate) fn boot(&self, work: impl Future<Output = ()> + 'static, is_last: bool) -> Ending {
         let most_reactors = self.rig.atlas.geometry().journal_pages / 64;
         let reactors = self.pick_index(most_reactors.try_into().expect("it is small")) + 1;
         // As likely to come in the first few steps of recovery as late in the boot.
-        let steps =
-            if script == Script::Last { u64::MAX } else { self.pick(0..1 << self.pick(5..14)) };
+        let steps = if is_last { u64::MAX } else { self.pick(0..1 << self.pick(5..14)) };
         self.tell(format_args!("boot with {reactors} reactors, for {steps} steps"));
         self.phase.set("cuts while starting or recovering");
         self.set_speeds();
 
         let mut simulation = Simulation::new(reactors, self.pick(..));
-        let task = simulation.spawn(ReactorId::FIRST, boot::run(self.clone(), script));
+        let task = simulation.spawn(ReactorId::FIRST, work);
         self.steps_left.set(steps);
         while self.steps_left.get() > 0 {
             self.steps_left.update(|steps| steps - 1);
@@ -163,13 +159,14 @@ impl World {
             self.note("kills");
             self.rig.drives.kill_process();
             drop(simulation);
+            Ending::Kill
         } else {
             self.note(Tally::POWER_CUTS);
             self.note(self.phase.get());
             self.count("cuts with two levels of directories", self.shape.is_wide().into());
             self.rig.drives.cut_power();
             drop(simulation);
-            self.faults.while_power_is_off(self);
+            Ending::PowerCut
         }
     }
 
@@ -229,6 +226,19 @@ impl World {
         if self.verbose {
             eprintln!("{what}");
         }
+    }
+
+    pub(crate) fn take_tally(&self) -> Tally {
+        self.tally.take()
+    }
+
+    pub(crate) fn take_violation(&self) -> Option<String> {
+        self.violation.take()
+    }
+
+    /// The operator sits out each outage, so no command may fail.
+    pub(crate) fn judge(&self, what: &str, result: Result<(), ArrayError>) -> bool {
+        result.inspect_err(|error| self.violate(format!("{what} failed: {error}"))).is_ok()
     }
 
     /// Ends the run. Only the first violation is kept.
