@@ -35,6 +35,23 @@ pub struct Cache {
     routers: PerReactor<RefCell<Router>>,
 }
 
+/// Names a cache. Any thread may hold one.
+#[derive(Clone, Copy)]
+pub struct CacheHandle {
+    routers: PerReactor<RefCell<Router>>,
+}
+
+impl CacheHandle {
+    /// This reactor's way to the cache.
+    ///
+    /// # Panics
+    /// Unless it is called on one of the cache's reactors.
+    pub fn get(self) -> Cache {
+        let Self { routers } = self;
+        Cache { router: routers.get().expect("every reactor has a router"), routers }
+    }
+}
+
 impl Cache {
     /// As [`Cache::start_with`].
     pub async fn start(config: Config) -> Self {
@@ -65,15 +82,20 @@ impl Cache {
         for started in endpoints.into_iter().enumerate().map(start).collect::<Vec<_>>() {
             started.await;
         }
-        Self { router: routers.get().expect("it has just started"), routers }
+        CacheHandle { routers }.get()
     }
 
-    /// This reactor's way to the cache.
+    /// This reactor's way to the cache, for code that was given no [handle](Self::handle).
     ///
     /// # Panics
     /// Before [`Cache::start`] has finished.
     pub fn local() -> Self {
         Self::clone(&reactor::try_local().expect("the cache has not started"))
+    }
+
+    /// A handle that may be sent to the other reactors.
+    pub fn handle(&self) -> CacheHandle {
+        CacheHandle { routers: self.routers }
     }
 
     /// Serves a volume. Attaching one that is attached already changes nothing.

@@ -12,7 +12,7 @@
 //!
 //! Simulation::new(2, 7).block_on(async {
 //!     let cache = Cache::start(Config::new(1 << 20, Policy::Sarc)).await;
-//!     // `cache.attach(export).await` serves a volume, and `Cache::local()` is any reactor's way in.
+//!     // `cache.attach(export).await` serves a volume, and `cache.handle()` goes to other reactors.
 //!     assert!(cache.volumes().is_empty());
 //!     assert_eq!(cache.statistics().await.capacity_bytes, 1 << 20);
 //! });
@@ -37,7 +37,7 @@ mod utility;
 // The loom models compile the files that use this again, with loom's in its place.
 use std::sync::atomic;
 
-pub use cache::Cache;
+pub use cache::{Cache, CacheHandle};
 pub use config::{PolicyKind, Settings, UnknownPolicy};
 pub use latency::{Histogram, VolumeStatistics};
 pub use released::{Config, Policy};

@@ -69,7 +69,7 @@ impl Node {
         mut options: Options,
     ) -> Result<Rc<Self>> {
         let cache = Cache::start_with(cache::config(&config)).await;
-        let targets = Targets::install().await;
+        let targets = Targets::install(cache.handle()).await;
         options.memory = memory::left_for_tables(reserved_bytes).map(MemoryBudget::new);
         let cores = config.cores();
         let (config, changes) = (CurrentConfig::new(config), ChangeLock::new());

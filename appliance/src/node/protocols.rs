@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener};
+use std::rc::Rc;
 
-use remora_block::VolumeId;
+use remora_block::{Blocks, VolumeId};
+use remora_cache::CacheHandle;
 use remora_iscsi as iscsi;
 use remora_loop as reactor;
 use remora_nvmf::{self as nvmf, Grant, Services};
@@ -80,11 +82,11 @@ pub struct Targets {
 
 impl Targets {
     /// Readies both on every reactor, with nobody let in yet.
-    pub async fn install() -> Self {
+    pub async fn install(cache: CacheHandle) -> Self {
         let services = Services::default();
         let (nvme, iscsi) = (nvmf::Target::new(services), iscsi::Target::new(services));
         reactor::call_all(move || async move {
-            let blocks = super::cache::blocks();
+            let blocks: Rc<dyn Blocks> = Rc::new(cache.get());
             nvme.install(&blocks);
             iscsi.install(blocks, iscsi::Access::Hosts(Vec::new()));
         })
