@@ -48,12 +48,12 @@ impl<T> Request<T> {
 }
 
 /// What SPDK's callbacks are given for one command.
-struct Slot<T> {
+struct Tracker<T> {
     request: Option<Request<T>>,
     /// How far SPDK has walked through the data.
     offset: usize,
     status: Status,
-    ended: NonNull<Vec<NonNull<Slot<T>>>>,
+    ended: NonNull<Vec<NonNull<Tracker<T>>>>,
 }
 
 /// One thread at a time submits to a pair and polls it. `T` tags its requests.
@@ -63,9 +63,9 @@ pub struct QueuePair<T> {
     namespace: u32,
     block_size: usize,
     // These are leaked boxes, because SPDK keeps pointers to them while the pair itself moves.
-    slots: Vec<NonNull<Slot<T>>>,
-    ended: NonNull<Vec<NonNull<Slot<T>>>>,
-    free: Vec<NonNull<Slot<T>>>,
+    trackers: Vec<NonNull<Tracker<T>>>,
+    ended: NonNull<Vec<NonNull<Tracker<T>>>>,
+    free: Vec<NonNull<Tracker<T>>>,
     /// Whether SPDK's pair and the boxes have been freed.
     is_closed: bool,
     unfinished: Vec<Request<T>>,
@@ -100,16 +100,16 @@ impl<T> QueuePair<T> {
         // SAFETY: the pair is new, and is not used again if this fails.
         unsafe { finish_connecting(raw.as_ptr())? };
         let ended = NonNull::from(Box::leak(Box::new(Vec::with_capacity(depth.into()))));
-        let slot = || Slot { request: None, offset: 0, status: Status::SUCCESS, ended };
-        let slots: Vec<_> =
-            (0..depth).map(|_| NonNull::from(Box::leak(Box::new(slot())))).collect();
+        let tracker = || Tracker { request: None, offset: 0, status: Status::SUCCESS, ended };
+        let trackers: Vec<_> =
+            (0..depth).map(|_| NonNull::from(Box::leak(Box::new(tracker())))).collect();
         Ok(Self {
             raw,
             controller,
             namespace: namespace.id,
             block_size: 1 << namespace.facts.format().block_shift.min(16),
-            free: slots.clone(),
-            slots,
+            free: trackers.clone(),
+            trackers,
             ended,
             is_closed: false,
             unfinished: Vec::new(),
@@ -123,7 +123,7 @@ impl<T> QueuePair<T> {
 
     /// Whether no request is outstanding.
     pub fn is_idle(&self) -> bool {
-        self.free.len() == self.slots.len()
+        self.free.len() == self.trackers.len()
     }
 
     /// Queues a request, to be sent by the next poll. One that SPDK refuses ends with an error.
@@ -134,10 +134,10 @@ impl<T> QueuePair<T> {
         request.command.namespace = self.namespace.into();
         let bytes = u32::try_from(request.transfer_bytes(self.block_size)).expect("under 4 GiB");
         let mut command = sys::spdk_nvme_cmd(request.command);
-        let slot = self.free.pop().expect("room for a request");
+        let tracker = self.free.pop().expect("room for a request");
         let (controller, pair, argument) =
-            (self.controller.raw(), self.raw.as_ptr(), slot.as_ptr());
-        // SAFETY: SPDK has no pointer to a free slot. From here the slot keeps the pages, which
+            (self.controller.raw(), self.raw.as_ptr(), tracker.as_ptr());
+        // SAFETY: SPDK has no pointer to a free tracker. From here the tracker keeps the pages, which
         // are large enough, until SPDK calls `request_ended` or the controller is halted.
         unsafe {
             (*argument).request = Some(request);
@@ -164,11 +164,11 @@ impl<T> QueuePair<T> {
                     Some(next_segment::<T>),
                 )
             };
-            if status != 0 && !self.ended.as_ref().contains(&slot) {
+            if status != 0 && !self.ended.as_ref().contains(&tracker) {
                 let is_disconnected = status == -rustix::io::Errno::NXIO.raw_os_error();
                 (*argument).status =
                     if is_disconnected { HOST_PATH_ERROR } else { Status::INTERNAL_ERROR };
-                self.ended.as_mut().push(slot);
+                self.ended.as_mut().push(tracker);
             }
         }
     }
@@ -182,12 +182,12 @@ impl<T> QueuePair<T> {
             // SPDK may have aborted requests that the device still works on.
             return Err(Error::Lost);
         }
-        // SAFETY: callbacks run only inside calls to SPDK, which is done with a slot that ended.
-        while let Some(mut slot) = unsafe { self.ended.as_mut() }.pop() {
-            self.free.push(slot);
+        // SAFETY: callbacks run only inside calls to SPDK, which is done with a tracker that ended.
+        while let Some(mut tracker) = unsafe { self.ended.as_mut() }.pop() {
+            self.free.push(tracker);
             // SAFETY: as above.
-            let slot = unsafe { slot.as_mut() };
-            on_end(slot.request.take().expect("a slot ends once"), slot.status);
+            let tracker = unsafe { tracker.as_mut() };
+            on_end(tracker.request.take().expect("a tracker ends once"), tracker.status);
         }
         Ok(())
     }
@@ -205,7 +205,7 @@ impl<T> QueuePair<T> {
         std::mem::take(&mut self.unfinished)
     }
 
-    /// Frees the pair and its slots, the first time, and moves their requests to `unfinished`.
+    /// Frees the pair and its trackers, the first time, and moves their requests to `unfinished`.
     fn close(&mut self) {
         if std::mem::replace(&mut self.is_closed, true) {
             return;
@@ -214,8 +214,8 @@ impl<T> QueuePair<T> {
         // that nothing points to the boxes that `open` leaked.
         unsafe {
             sys::spdk_nvme_ctrlr_free_io_qpair(self.raw.as_ptr());
-            let slots = self.slots.iter().map(|slot| Box::from_raw(slot.as_ptr()));
-            self.unfinished = slots.filter_map(|slot| slot.request).collect();
+            let trackers = self.trackers.iter().map(|tracker| Box::from_raw(tracker.as_ptr()));
+            self.unfinished = trackers.filter_map(|tracker| tracker.request).collect();
             drop(Box::from_raw(self.ended.as_ptr()));
         }
     }
@@ -243,34 +243,34 @@ unsafe fn finish_connecting(pair: *mut sys::spdk_nvme_qpair) -> Result<(), Error
     if is_settled && !has_failed { Ok(()) } else { Err(Error::Lost) }
 }
 
-unsafe extern "C" fn request_ended<T>(slot: *mut c_void, completion: *const sys::spdk_nvme_cpl) {
-    // SAFETY: the argument is a slot of the pair that this thread is calling SPDK about.
+unsafe extern "C" fn request_ended<T>(tracker: *mut c_void, completion: *const sys::spdk_nvme_cpl) {
+    // SAFETY: the argument is a tracker of the pair that this thread is calling SPDK about.
     unsafe {
-        let mut slot = NonNull::new_unchecked(slot.cast::<Slot<T>>());
-        slot.as_mut().status = (*completion).status();
-        slot.as_mut().ended.as_mut().push(slot);
+        let mut tracker = NonNull::new_unchecked(tracker.cast::<Tracker<T>>());
+        tracker.as_mut().status = (*completion).status();
+        tracker.as_mut().ended.as_mut().push(tracker);
     }
 }
 
-unsafe extern "C" fn seek<T>(slot: *mut c_void, offset: u32) {
+unsafe extern "C" fn seek<T>(tracker: *mut c_void, offset: u32) {
     // SAFETY: as in `request_ended`.
-    unsafe { (*slot.cast::<Slot<T>>()).offset = offset as usize };
+    unsafe { (*tracker.cast::<Tracker<T>>()).offset = offset as usize };
 }
 
 unsafe extern "C" fn next_segment<T>(
-    slot: *mut c_void,
+    tracker: *mut c_void,
     address: *mut *mut c_void,
     length: *mut u32,
 ) -> c_int {
     // SAFETY: as in `request_ended`.
-    let slot = unsafe { &mut *slot.cast::<Slot<T>>() };
-    let (index, skip) = (slot.offset / PAGE_SIZE, slot.offset % PAGE_SIZE);
-    let page = slot.request.as_mut().and_then(|request| match request.command.sends_data() {
+    let tracker = unsafe { &mut *tracker.cast::<Tracker<T>>() };
+    let (index, skip) = (tracker.offset / PAGE_SIZE, tracker.offset % PAGE_SIZE);
+    let page = tracker.request.as_mut().and_then(|request| match request.command.sends_data() {
         true => request.source.get(index).map(|page| page.as_ptr().cast_mut()),
         false => request.sink.get_mut(index).map(|page| page.as_mut_ptr()),
     });
     let Some(page) = page else { return -1 };
-    slot.offset += PAGE_SIZE - skip;
+    tracker.offset += PAGE_SIZE - skip;
     // SAFETY: SPDK passes places for both answers.
     unsafe {
         *address = page.wrapping_add(skip).cast();

@@ -75,7 +75,7 @@ impl Provisioner {
     /// As [`Self::provide`], when no command waits for the outcome. A failure becomes a problem.
     pub async fn retry(&self, config: &Config) {
         if let Err(error) = self.provide(config).await {
-            let next = "Mend the configuration, then run `remora reload`.".into();
+            let next = "Correct the configuration, then run `remora reload`.".into();
             self.problem.replace(Some(Problem { what: error.message, next }));
         }
     }

@@ -31,7 +31,7 @@ pub struct Plan {
 
 /// Room for one request in flight.
 #[derive(Default)]
-struct Slot {
+struct Request {
     access: Option<Access>,
     due_ns: u64,
     received_bytes: u64,
@@ -42,7 +42,7 @@ struct Slot {
 
 /// The requests in flight, as the link sees them.
 struct Flight {
-    slots: Vec<Slot>,
+    requests: Vec<Request>,
     keeps_reads: bool,
     answered: Vec<(u16, Access)>,
 }
@@ -65,8 +65,8 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(plan: Plan) -> Self {
-        let slots = (0..plan.depth).map(|_| Slot::default()).collect();
-        let flight = Flight { slots, keeps_reads: plan.ledger.is_some(), answered: Vec::new() };
+        let requests = (0..plan.depth).map(|_| Request::default()).collect();
+        let flight = Flight { requests, keeps_reads: plan.ledger.is_some(), answered: Vec::new() };
         Self { free: (0..plan.depth).rev().collect(), plan, flight, heard_ns: 0 }
     }
 
@@ -91,7 +91,7 @@ impl Driver {
         }
 
         let end_ns = self.plan.recorder.window.end_ns;
-        let is_idle = self.free.len() == self.flight.slots.len();
+        let is_idle = self.free.len() == self.flight.requests.len();
         if answered || is_idle {
             self.heard_ns = now_ns;
         }
@@ -122,25 +122,25 @@ impl Driver {
         {
             pace.advance(1, random);
             let access = workload(random);
-            let slot = &mut self.flight.slots[usize::from(tag)];
-            (slot.access, slot.due_ns, slot.received_bytes) = (Some(access), due_ns, 0);
-            link.submit(tag, access, slot.prepare(access, ledger.as_deref(), random));
+            let request = &mut self.flight.requests[usize::from(tag)];
+            (request.access, request.due_ns, request.received_bytes) = (Some(access), due_ns, 0);
+            link.submit(tag, access, request.prepare(access, ledger.as_deref(), random));
         }
         self.free.len() < free_before
     }
 
     fn settle(&mut self, now_ns: u64) -> Result<()> {
         for (tag, access) in self.flight.answered.drain(..) {
-            let slot = &self.flight.slots[usize::from(tag)];
+            let request = &self.flight.requests[usize::from(tag)];
             match (&self.plan.ledger, access.direction) {
                 (None, _) => {}
                 (Some(ledger), Direction::Write) => ledger.end_write(access.range),
                 (Some(ledger), Direction::Read) => {
-                    let data = &slot.data[..index(access.range.length)];
-                    ledger.check(access.range, &slot.oldest_valid, data)?;
+                    let data = &request.data[..index(access.range.length)];
+                    ledger.check(access.range, &request.oldest_valid, data)?;
                 }
             }
-            self.plan.recorder.finished(access, slot.due_ns, now_ns);
+            self.plan.recorder.finished(access, request.due_ns, now_ns);
             self.free.push(tag);
         }
         Ok(())
@@ -161,15 +161,15 @@ impl Driver {
     fn abandon_flight(&mut self, now_ns: u64) {
         self.stop_at(now_ns);
         self.abandon_backlog(now_ns);
-        for slot in &self.flight.slots {
-            if let Some(access) = slot.access {
-                self.plan.recorder.abandoned(access.direction, slot.due_ns, now_ns, 1);
+        for request in &self.flight.requests {
+            if let Some(access) = request.access {
+                self.plan.recorder.abandoned(access.direction, request.due_ns, now_ns, 1);
             }
         }
     }
 }
 
-impl Slot {
+impl Request {
     /// Gets ready for `access`, and gives the data to send with it.
     #[inline]
     fn prepare(&mut self, access: Access, ledger: Option<&Ledger>, random: &mut Random) -> &[u8] {
@@ -191,9 +191,9 @@ impl Slot {
 
 impl Flight {
     #[inline]
-    fn find(&mut self, tag: u16) -> Result<(Access, &mut Slot)> {
-        let slot = self.slots.get_mut(usize::from(tag));
-        let found = slot.and_then(|slot| Some((slot.access?, slot)));
+    fn find(&mut self, tag: u16) -> Result<(Access, &mut Request)> {
+        let request = self.requests.get_mut(usize::from(tag));
+        let found = request.and_then(|request| Some((request.access?, request)));
         found.ok_or_else(|| anyhow!("the target answered a request that is not in flight"))
     }
 }
@@ -201,39 +201,39 @@ impl Flight {
 impl Replies for Flight {
     fn data(&mut self, tag: u16, offset: u64, data: &[u8]) -> Result<()> {
         let keeps_reads = self.keeps_reads;
-        let (access, slot) = self.find(tag)?;
+        let (access, request) = self.find(tag)?;
         let end = offset + data.len() as u64;
         ensure!(
             access.direction == Direction::Read
-                && offset == slot.received_bytes
+                && offset == request.received_bytes
                 && end <= access.range.length,
             "the target sent data that {access} was not waiting for"
         );
-        slot.received_bytes = end;
+        request.received_bytes = end;
         if keeps_reads {
-            slot.data[index(offset)..index(end)].copy_from_slice(data);
+            request.data[index(offset)..index(end)].copy_from_slice(data);
         }
         Ok(())
     }
 
     fn data_to_write(&mut self, tag: u16, offset: u64, length: u64) -> Result<&[u8]> {
-        let (access, slot) = self.find(tag)?;
+        let (access, request) = self.find(tag)?;
         ensure!(
             access.direction == Direction::Write && offset + length <= access.range.length,
             "the target asked for data that {access} does not have"
         );
-        Ok(&slot.data[index(offset)..index(offset + length)])
+        Ok(&request.data[index(offset)..index(offset + length)])
     }
 
     fn done(&mut self, tag: u16, outcome: Result<(), String>) -> Result<()> {
-        let (access, slot) = self.find(tag)?;
+        let (access, request) = self.find(tag)?;
         outcome.map_err(|why| anyhow!("{access} failed: {why}"))?;
         ensure!(
-            access.direction == Direction::Write || slot.received_bytes == access.range.length,
+            access.direction == Direction::Write || request.received_bytes == access.range.length,
             "{access} succeeded with only {} bytes",
-            slot.received_bytes
+            request.received_bytes
         );
-        slot.access = None;
+        request.access = None;
         self.answered.push((tag, access));
         Ok(())
     }

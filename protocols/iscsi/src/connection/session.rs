@@ -65,7 +65,7 @@ impl Session {
         (self.last_heard, self.has_pinged) = (now, false);
         if let Err(rejection) = self.route(pdu, sender, now) {
             sender.reject(&pdu.header, rejection);
-            // A rejected command leaves a gap in CmdSN, and at level 0 only a new login mends that.
+            // A rejected command leaves a gap in CmdSN, and at level 0 only a new login closes it.
             let is_harmless = matches!(rejection, Rejection::TooManyImmediate)
                 || (matches!(rejection, Rejection::NotSupported) && !is_counted(&pdu.header));
             if !is_harmless {
