@@ -7,12 +7,13 @@
 use std::fmt;
 use std::sync::LazyLock;
 
+use super::bytes::Bytes;
 use super::loops::Term;
 #[cfg(target_arch = "aarch64")]
 use super::neon;
+use super::portable;
 #[cfg(target_arch = "x86_64")]
 use super::x86::{avx2, avx2_gfni, avx512, avx512_gfni, ssse3};
-use super::{Bytes, portable};
 
 /// The loops, compiled for one instruction set.
 struct Variant {

@@ -6,7 +6,7 @@
 use remora_pages::PAGE_SIZE;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::Bytes;
+use super::bytes::Bytes;
 use super::field::Gf;
 
 /// A page's bytes, and what to multiply by.

@@ -6,6 +6,7 @@
 
 #![allow(dead_code, unused_imports, reason = "no array has a second parity yet")]
 
+mod bytes;
 mod field;
 mod kernel;
 mod loops;
@@ -21,13 +22,11 @@ mod tests;
 mod x86;
 mod xor;
 
-use remora_pages::{PAGE_SIZE, Page};
+use remora_pages::Page;
 
 pub use field::Gf;
 pub use kernel::Kernel;
 pub use xor::xor;
-
-type Bytes = [u8; PAGE_SIZE];
 
 /// P and Q of a row's `data`, which is in column order. Shared zero pages are not read.
 pub fn p_and_q<'a>(data: impl IntoIterator<Item = &'a Page>) -> [Page; 2] {

@@ -4,7 +4,7 @@ use std::arch::aarch64::*;
 
 use zerocopy::transmute;
 
-use super::Bytes;
+use super::bytes::Bytes;
 use super::field::CARRY;
 use super::loops::{Arithmetic, Operations, Term};
 use super::tables::half_byte_products;

@@ -1,6 +1,6 @@
 //! The field's arithmetic for any processor, on the eight bytes of a word at once.
 
-use super::Bytes;
+use super::bytes::Bytes;
 use super::field::{CARRY, Gf};
 use super::loops::{Arithmetic, Operations, Term};
 

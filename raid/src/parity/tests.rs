@@ -3,8 +3,9 @@
 use std::array::from_fn;
 
 use fastrand::Rng;
-use remora_pages::PageMut;
+use remora_pages::{PAGE_SIZE, PageMut};
 
+use super::bytes::Bytes;
 use super::*;
 
 const MAX_COLUMNS: usize = 30;

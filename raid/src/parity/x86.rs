@@ -7,7 +7,7 @@ use std::arch::x86_64::*;
 
 use zerocopy::transmute;
 
-use super::Bytes;
+use super::bytes::Bytes;
 use super::field::{CARRY, Gf};
 use super::loops::{Arithmetic, Operations, Term};
 use super::tables::{bit_matrix, half_byte_products};

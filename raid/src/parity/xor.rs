@@ -7,7 +7,7 @@ use multiversion::target::target_cfg_f;
 use remora_pages::{Page, PageMut};
 use smallvec::SmallVec;
 
-use super::Bytes;
+use super::bytes::Bytes;
 
 /// Sets `result` to the XOR of `sources`.
 #[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
