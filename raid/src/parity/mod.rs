@@ -4,6 +4,7 @@
 //! d₀, d₁ and so on, its first parity is P = Σ dᵢ, and its second is Q = Σ 2ⁱ·dᵢ. No two columns
 //! have the same weight in Q, so the two equations can be solved for any two lost pages.
 
+mod bytes;
 mod field;
 mod kernel;
 mod loops;
@@ -19,13 +20,11 @@ mod tests;
 mod x86;
 mod xor;
 
-use remora_pages::{PAGE_SIZE, Page};
+use remora_pages::Page;
 
 pub use field::Gf;
 pub use kernel::Kernel;
 pub use xor::xor;
-
-type Bytes = [u8; PAGE_SIZE];
 
 /// P and Q of a row's `data`, which is in column order. Shared zero pages are not read.
 pub fn p_and_q<'a>(data: impl IntoIterator<Item = &'a Page>) -> [Page; 2] {
