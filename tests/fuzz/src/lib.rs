@@ -5,6 +5,7 @@
 
 mod array;
 mod bytes;
+mod crashed;
 mod iscsi;
 mod nvme;
 
@@ -13,7 +14,7 @@ use std::io::Cursor;
 use clap::ValueEnum;
 use remora_traces::{Format, Trace};
 
-pub use array::{journal, label};
+pub use array::{catalogue, journal, label};
 pub use iscsi::{iscsi, scsi};
 pub use nvme::nvme;
 

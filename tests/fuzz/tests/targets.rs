@@ -104,6 +104,11 @@ fn journal() {
 }
 
 #[test]
+fn catalogue() {
+    exercise("catalogue", remora_fuzz::catalogue, 400, |random| records(random, 0, 2));
+}
+
+#[test]
 fn trace() {
     const WORDS: [&str; 12] =
         ["8 ", "8 ", "8 ", "1 ", "\n", "8,", "r,", "\"", "\r", "#", "\u{feff}", "-1e99 "];

@@ -54,11 +54,13 @@ impl Semaphore {
     }
 
     /// How many units are not on loan.
+    #[inline]
     pub fn available(&self) -> usize {
         self.0.borrow().available
     }
 
     /// Takes `units` if they are there and nobody is waiting.
+    #[inline]
     pub fn try_acquire(&self, units: usize) -> Option<Permit> {
         let state = &mut *self.0.borrow_mut();
         (state.waiting.is_empty() && units <= state.available).then(|| {
