@@ -135,7 +135,7 @@ fn small_drives_can_give_way_to_drives_ten_thousand_times_as_large() {
 }
 
 #[test]
-fn any_history_of_drives_wastes_little_and_keeps_the_label_small() {
+fn any_history_of_drives_wastes_little_and_fits_in_the_label() {
     for seed in 0..12 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (parity, unit) = (random.usize(1..=2), 100 * GIB);
@@ -154,10 +154,10 @@ fn any_history_of_drives_wastes_little_and_keeps_the_label_small() {
                 sizes.insert(role, unit * random.u64(1..8) / PAGE_BYTES);
                 grow(&layout, &sizes).unwrap()
             };
+            let bytes = serde_json::to_vec(&steps).unwrap().len();
+            assert!(bytes < 320 << 10, "seed {seed}: a label has no room for {bytes} bytes");
             layout = follow(layout, steps, &sizes);
             assert!(share(&layout, &sizes) >= 0.9, "seed {seed}: {}", share(&layout, &sizes));
-            let bytes = serde_json::to_vec(&layout).unwrap().len();
-            assert!(bytes < 64 << 10, "seed {seed}: {bytes} bytes");
         }
     }
 }

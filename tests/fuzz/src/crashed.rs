@@ -50,7 +50,7 @@ impl Kind {
     fn created(self) -> (Rig, Vec<SimDrive>) {
         let atlas = match self {
             Self::OneParity => Atlas::new(GEOMETRY),
-            Self::Growing => Atlas::with_parity(Geometry { extents: 6, slots: 240, ..GEOMETRY }, 2),
+            Self::Growing => Atlas::with_parity(Geometry { extents: 6, slots: 960, ..GEOMETRY }, 2),
             Self::Format1 => Atlas::of_format_1(GEOMETRY),
         };
         let rig = Rig::laid_out(1, atlas, 0, 512);
