@@ -8,9 +8,10 @@ arrays:
       - /dev/disk/by-id/nvme-MODEL_SERIAL2_1
       - /dev/disk/by-id/nvme-MODEL_SERIAL3_1
       - /dev/disk/by-id/nvme-MODEL_SERIAL4_1
+    parity: 1                  # or 2, to survive any two drives; fixed at creation
     spares:                    # a rebuild onto one starts by itself
       - /dev/disk/by-id/nvme-MODEL_SERIAL5_1
-    rate_limit: 500MiB         # a second, for rebuild and scrub
+    rate_limit: 500MiB         # a second, for rebuild, reshape and scrub
     scrub: first sunday 02:00  # UTC
 
 cache:

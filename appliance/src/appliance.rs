@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_lite::future::block_on;
 use remora_drives::SystemOpener;
 use remora_loop::{Handle, Idle, PerReactor, ReactorId, Runtime, Stopped};
-use remora_raid::Options;
+use remora_raid::{Destruction, Options};
 
 use crate::config::{self, Config};
 use crate::error::{Result, failed_to};
@@ -38,21 +38,32 @@ pub(crate) struct Remote {
 ///
 /// Without `force`, a drive that holds anything is refused.
 pub fn create(config: &Config, force: bool) -> Result<Vec<String>> {
-    let mut created = Vec::new();
-    for array in config.arrays.iter().filter(|array| !array.is_in_memory()) {
-        let spec = array.spec();
-        let format =
-            move || async move { remora_raid::create(&SystemOpener::new(""), &spec, force).await };
-        with_drives(format)?.map_err(|error| {
-            let mut error = config.blame(&array.name, error.into());
-            if config.arrays.len() > 1 {
-                error.message += ". To format one array and spare the others, name it with --array";
-            }
-            error
-        })?;
-        created.push(array.name.value.clone());
-    }
-    Ok(created)
+    let lasting = config.arrays.iter().filter(|array| !array.is_in_memory());
+    lasting
+        .map(|array| create_array(config, array, force).map(|()| array.name.value.clone()))
+        .collect()
+}
+
+pub(crate) fn create_array(config: &Config, array: &config::Array, force: bool) -> Result<()> {
+    let (spec, shape) = (array.spec(), array.shape());
+    let format = move || async move {
+        remora_raid::create_shaped(&SystemOpener::new(""), &spec, shape, force).await
+    };
+    with_drives(format)?.map_err(|error| {
+        let mut error = config.blame(&array.name, error.into());
+        if config.arrays.len() > 1 {
+            error.message += ". To format one array and spare the others, name it with --array";
+        }
+        error
+    })
+}
+
+/// Clears the labels of an array that no appliance is serving.
+pub(crate) fn destroy_array(config: &Config, array: &config::Array) -> Result<Destruction> {
+    let spec = array.spec();
+    let destroy =
+        move || async move { remora_raid::destroy(Rc::new(SystemOpener::new("")), &spec).await };
+    with_drives(destroy)?.map_err(|error| config.blame(&array.name, error.into()))
 }
 
 /// Runs `work` on a reactor of its own, and waits until the drives that it opened are shut down.
@@ -153,11 +164,10 @@ impl Remote {
     pub fn reload(&self, events: &Events) -> Result<Accepted> {
         let started = self.started.lock().unwrap_or_else(PoisonError::into_inner);
         let attempt = || {
-            let mut config = Config::load(&started.path)?;
-            config::check_reload(&mut config, &started)?;
+            let (config, started) = (Config::load(&started.path)?, Arc::clone(&started));
             let program = config.notify_program();
             let accepted =
-                block_on(self.on_node(async |node| node.reconfigure(Arc::new(config)).await))?;
+                block_on(self.on_node(async move |node| node.reload(config, &started).await))?;
             events.notify_with(program);
             Ok(accepted)
         };

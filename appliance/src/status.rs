@@ -5,6 +5,7 @@ use std::time::Duration;
 
 pub use remora_cache::Statistics as CacheStatus;
 pub use remora_raid::ArrayStatus;
+use remora_raid::{DriveState, DriveStatus, ReshapeKind};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -137,4 +138,29 @@ pub struct ProtocolStatus {
 /// A state's name, as it is in JSON.
 pub(crate) fn word(state: impl Serialize) -> String {
     serde_json::to_value(state).ok().and_then(|it| it.as_str().map(Into::into)).unwrap_or_default()
+}
+
+/// Whether an operator may mean this drive by `handle`, which is a name or an identifier.
+pub(crate) fn is_called(drive: &DriveStatus, handle: &str) -> bool {
+    drive.name == handle || drive.id.to_string() == handle
+}
+
+/// Whether it is a member or a spare, and not out.
+pub(crate) fn is_in_array(drive: &DriveStatus) -> bool {
+    !matches!(drive.state, DriveState::Absent | DriveState::Failed)
+}
+
+/// How many more members an array that serves can lose.
+pub(crate) fn redundancy(array: &ArrayStatus) -> usize {
+    array.parity.saturating_sub(array.missing_members)
+}
+
+/// As in "the … of array main".
+pub(crate) fn reshape_name(kind: ReshapeKind) -> &'static str {
+    match kind {
+        ReshapeKind::Grow => "growth",
+        ReshapeKind::Replace => "drive replacement",
+        ReshapeKind::Remove => "drive removal",
+        _ => "reshape",
+    }
 }

@@ -21,14 +21,15 @@ Exit status:
   3  the appliance or the array is not available
   4  no such volume, array or drive
   5  refused, or no space
-  6  an array needs attention (`status --check`), or data is lost (`scrub --wait`)";
+  6  an array needs attention (`status --check`), data is lost (`scrub --wait`),
+     or a drive kept its label (`array destroy`)";
 
 /// One example on each line, as `--help` shows them.
 macro_rules! examples {
     ($($line:literal),+ $(,)?) => { concat!("Examples:", $("\n  remora ", $line),+) };
 }
 
-/// Serve cached, checksummed RAID-5 volumes over NVMe/TCP and iSCSI
+/// Serve cached, checksummed RAID-5 and RAID-6 volumes over NVMe/TCP and iSCSI
 #[derive(Parser)]
 #[command(name = "remora", version, after_help = OVERVIEW, disable_help_subcommand = true)]
 pub struct Arguments {
@@ -122,25 +123,31 @@ pub enum Command {
         #[arg(long, short = 'n')]
         count: Option<usize>,
     },
-    /// Take up changes to the hosts, volumes and lists of drives in the configuration, as SIGHUP does
+    /// Take up new arrays, and changes to the hosts, volumes and lists of drives in the configuration, as SIGHUP does
     #[command(after_help = examples!("reload"))]
     Reload,
     /// Create, grow, delete and list volumes
     #[command(subcommand, after_help = examples!("volume create logs --size 20GiB"))]
     Volume(VolumeCommand),
-    /// Replace an array's drives, and hand NVMe drives to VFIO
+    /// Grow or destroy an array
+    #[command(subcommand, after_help = examples!("array grow /dev/nvme5n1 --wait"))]
+    Array(ArrayCommand),
+    /// Add, replace and remove an array's drives, and hand NVMe drives to VFIO
     #[command(subcommand, after_help = examples!("drive list", "drive add /dev/nvme5n1"))]
     Drive(DriveCommand),
     /// Check all data, parity and metadata, and repair what is wrong
-    #[command(after_help = examples!("scrub", "scrub --wait --array main"))]
+    #[command(after_help = examples!("scrub", "scrub --wait --array main", "scrub --stop"))]
     Scrub {
         /// Show progress until it ends, and exit with status 6 if something could not be repaired
         #[arg(long)]
         wait: bool,
+        /// End the scrub that is under way. What it has repaired stays so
+        #[arg(long, conflicts_with = "wait")]
+        stop: bool,
         #[command(flatten)]
         which: WhichArray,
     },
-    /// Limit the speed of rebuild and scrub, until the next start or reload
+    /// Limit the speed of rebuild, reshape and scrub, until the next start or reload
     #[command(after_help = examples!("rate-limit 200MiB", "rate-limit none"))]
     RateLimit {
         /// Bytes a second, or `none`
@@ -215,6 +222,39 @@ pub enum VolumeCommand {
 }
 
 #[derive(Subcommand)]
+pub enum ArrayCommand {
+    /// Take in these drives, and any room that the members have gained, while hosts go on
+    #[command(after_help = examples!("array grow /dev/nvme5n1 /dev/nvme6n1 --wait", "array grow"))]
+    Grow {
+        /// Files, block devices, `vfio:ADDRESS` or `spdk:TRANSPORT-ID`. A spare may be named too
+        #[arg(value_name = "DRIVE")]
+        drives: Vec<String>,
+        /// Destroy any array, file system or partition table that the drives hold
+        #[arg(long)]
+        force: bool,
+        /// Show progress until it ends
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Destroy an array that no host has attached, with its volumes, by clearing its drives' labels
+    #[command(after_help = examples!(
+        "array destroy --array second",
+        "array destroy /etc/remora/remora.yaml --yes",
+    ))]
+    Destroy {
+        /// The configuration. With it, no appliance need be running
+        config: Option<PathBuf>,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+}
+
+#[derive(Subcommand)]
 pub enum DriveCommand {
     /// Give an array a spare. If it lacks a member, the rebuild starts at once
     #[command(after_help = examples!("drive add /dev/nvme5n1", "drive add vfio:0000:05:00.0"))]
@@ -235,6 +275,33 @@ pub enum DriveCommand {
         /// On a terminal, do not ask before the array is left without redundancy
         #[arg(long, short)]
         yes: bool,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Copy a drive to a new one with full redundancy throughout, or rebuild one that is out
+    #[command(after_help = examples!("drive replace /dev/nvme2n1 /dev/nvme5n1 --wait"))]
+    Replace {
+        /// The drive that is to go, as `remora status` names it
+        old: String,
+        /// A file, a block device, `vfio:ADDRESS` or `spdk:TRANSPORT-ID`, or one of the spares
+        new: String,
+        /// Destroy any array, file system or partition table that the new drive holds
+        #[arg(long)]
+        force: bool,
+        /// Show progress until it ends
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        which: WhichArray,
+    },
+    /// Empty a member onto the others, drop a spare, or forget a drive that is out
+    #[command(after_help = examples!("drive remove /dev/nvme2n1 --wait"))]
+    Remove {
+        /// The drive, as `remora status` names it
+        drive: String,
+        /// Show progress until it ends
+        #[arg(long)]
+        wait: bool,
         #[command(flatten)]
         which: WhichArray,
     },

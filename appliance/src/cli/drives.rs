@@ -9,16 +9,15 @@ use remora_drives::{OpenError, Size, SystemOpener};
 use remora_raid::{ArrayState, ArrayStatus, DriveState, DriveStatus};
 use serde::Serialize;
 use serde_json::json;
-use uuid::Uuid;
 
 use super::arguments::DriveCommand;
 use super::output::{Output, is_confirmed, remark, table};
-use super::status;
+use super::{drive_names, reshapes, status};
 use crate::config::{self, Array, Config};
 use crate::control::Client;
-use crate::error::{Code, Result, failed_to};
-use crate::requests::{AddDrive, FailDrive};
-use crate::status::Status;
+use crate::error::{Code, Result};
+use crate::requests::{AddDrive, ReplaceDrive, WhichDrive};
+use crate::status::{is_called, redundancy};
 use crate::survey::survey;
 
 /// Just after a drive has appeared, Linux is still probing it and udev has it open.
@@ -32,22 +31,29 @@ pub fn run(client: &Client, command: DriveCommand, output: Output) -> Result<()>
     };
     match command {
         DriveCommand::Add { drive, force, which } => {
-            let drive = name_to_add(&client.get::<Status>("status")?.arrays, absolute(&drive)?);
+            let drive = drive_names::newcomer(&drive_names::arrays(client, None)?, &drive)?;
             let body = AddDrive { drive, force, array: which.array };
             output.show(&client.call("POST", "drives/add", &body)?, describe);
         }
         DriveCommand::Fail { drive, yes, which } => {
-            let mut arrays = client.get::<Status>("status")?.arrays;
-            arrays.retain(|array| which.array.as_ref().is_none_or(|name| *name == array.name));
-            let drive = match drive.parse::<Uuid>() {
-                Ok(id) => id.to_string(),
-                Err(_) => absolute(&drive).map(|it| name_in_use(&arrays, &it).unwrap_or(it))?,
-            };
+            let arrays = drive_names::arrays(client, which.array.as_deref())?;
+            let drive = drive_names::existing(&arrays, &drive)?;
             if !yes && std::io::stdin().is_terminal() {
                 confirm_failing(&arrays, &drive)?;
             }
-            let body = FailDrive { drive, array: which.array };
+            let body = WhichDrive { drive, array: which.array };
             output.show(&client.call("POST", "drives/fail", &body)?, describe);
+        }
+        DriveCommand::Replace { old, new, force, wait, which } => {
+            reshapes::replace(
+                client,
+                ReplaceDrive { array: which.array, old, new, force },
+                wait,
+                output,
+            )?;
+        }
+        DriveCommand::Remove { drive, wait, which } => {
+            reshapes::remove(client, WhichDrive { array: which.array, drive }, wait, output)?;
         }
         DriveCommand::List => output.show(&list()?, |devices| describe_list(devices)),
         DriveCommand::Bind { drive, config: Some(path) } => bind_listed(&path, drive, output)?,
@@ -59,41 +65,12 @@ pub fn run(client: &Client, command: DriveCommand, output: Output) -> Result<()>
     Ok(())
 }
 
-/// A drive's name that means the same in any folder.
-pub fn absolute(drive: &str) -> Result<String> {
-    let here = std::env::current_dir().map_err(failed_to("find the current folder"))?;
-    Ok(config::resolve_drive(drive, &here))
-}
-
-/// The first of `names` that leads to the same file or device as `drive`.
-fn synonym<'a>(mut names: impl Iterator<Item = &'a String>, drive: &str) -> Option<String> {
-    let real = std::fs::canonicalize(drive).ok()?;
-    names.find(|name| std::fs::canonicalize(name).is_ok_and(|it| it == real)).cloned()
-}
-
-/// The appliance's name for a drive that it has open, which may be through another symbolic link.
-fn name_in_use(arrays: &[ArrayStatus], drive: &str) -> Option<String> {
-    let drives = arrays.iter().flat_map(|array| &array.drives);
-    synonym(drives.filter(|it| it.size_bytes.is_some()).map(|it| &it.name), drive)
-}
-
-/// The name that the appliance or its configuration has, or else one that outlasts a boot.
-fn name_to_add(arrays: &[ArrayStatus], drive: String) -> String {
-    let former = arrays.iter().flat_map(|array| &array.drives).map(|it| &it.name);
-    let configured = arrays.iter().flat_map(|array| &array.unused_drives);
-    name_in_use(arrays, &drive)
-        .or_else(|| synonym(configured.chain(former), &drive))
-        .or_else(|| host::stable_name(&drive))
-        .unwrap_or(drive)
-}
-
-/// An array that is not healthy refuses to lose a member, so only a healthy one needs asking about.
+/// An array refuses to lose more members than it has parities, so only the last needs asking about.
 fn confirm_failing(arrays: &[ArrayStatus], drive: &str) -> Result<()> {
-    let is_the_member = |it: &DriveStatus| {
-        it.state == DriveState::Active && (it.name == drive || it.id.to_string() == drive)
-    };
-    let mut healthy = arrays.iter().filter(|array| array.state == ArrayState::Healthy);
-    let Some(array) = healthy.find(|array| array.drives.iter().any(is_the_member)) else {
+    let is_the_member = |it: &DriveStatus| it.state == DriveState::Active && is_called(it, drive);
+    let mut at_risk =
+        arrays.iter().filter(|it| it.state != ArrayState::Failed && redundancy(it) == 1);
+    let Some(array) = at_risk.find(|array| array.drives.iter().any(is_the_member)) else {
         return Ok(());
     };
     let until = match array.drives.iter().any(|it| it.state == DriveState::Spare) {

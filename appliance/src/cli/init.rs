@@ -8,7 +8,8 @@ use std::path::Path;
 use remora_drives::{SystemOpener, host};
 use remora_raid::ArrayError;
 
-use super::drives::{absolute, name_of};
+use super::drive_names::absolute;
+use super::drives::name_of;
 use super::output::{self, Output};
 use crate::config::{self, Config};
 use crate::error::{Code, Result, failed_to};

@@ -4,7 +4,7 @@ use remora_drives::{Size, SystemOpener};
 use remora_raid::{DriveState, DriveStatus, InspectedVolume, Inspection};
 use serde::Serialize;
 
-use super::drives::absolute;
+use super::drive_names::absolute;
 use super::output::{Output, printable, table};
 use crate::error::{Error, Result};
 use crate::status::word;
@@ -42,7 +42,9 @@ pub fn inspect(drives: Vec<String>, output: Output) -> Result<()> {
 
 fn describe(reports: &[Report]) -> String {
     let mut newest: Vec<&Inspection> = reports.iter().filter_map(Report::label).collect();
-    newest.sort_by_key(|label| (label.array_id, std::cmp::Reverse(label.generation)));
+    newest.sort_by_key(|label| {
+        (label.array_id, std::cmp::Reverse(label.generation), label.has_damaged_catalogue)
+    });
     newest.dedup_by_key(|label| label.array_id);
     let drives = reports.iter().map(|report| drive(report, &newest)).collect();
     let paragraphs = [drives].into_iter().chain(newest.iter().map(|label| array(label)));
@@ -93,6 +95,7 @@ fn standing(label: &Inspection, newest: &Inspection) -> String {
         Some(_) => {}
     }
     parts.extend((*damaged_labels > 0).then(|| format!("{damaged_labels} of 4 labels damaged")));
+    parts.extend(label.has_damaged_catalogue.then(|| "its list of volumes is damaged".into()));
     parts.join("; ")
 }
 
@@ -101,11 +104,17 @@ fn array(label: &Inspection) -> Vec<String> {
     let ending =
         if label.stopped_cleanly { "Stopped cleanly" } else { "In use, or not stopped cleanly" };
     let summary = format!(
-        "{ending}. {} members, chunks of {}, {} in all, {} free for volumes",
-        dimensions.members,
-        Size(dimensions.chunk_bytes),
+        "{ending}. {} in all, {} free for volumes",
         Size(dimensions.capacity_bytes),
         Size(label.free_bytes)
+    );
+    let shape = format!(
+        "Format {}, {} members, parity {}, width {}, chunks of {}",
+        label.format,
+        dimensions.members,
+        dimensions.parity,
+        dimensions.width,
+        Size(dimensions.chunk_bytes)
     );
     let drive = |drive: &DriveStatus| {
         let role = drive.role.map_or("-".into(), |role| role.to_string());
@@ -115,12 +124,18 @@ fn array(label: &Inspection) -> Vec<String> {
         let size = Size(volume.size_bytes).to_string();
         [volume.name.clone(), size, volume.block_size.to_string(), volume.uuid.to_string()]
     };
-    let mut details = vec![summary];
+    let mut details = vec![summary, shape];
+    if label.format == 1 {
+        details.push("`remora serve` migrates it to format 2, and there is no way back.".into());
+    }
     details.extend(table(
         ["LAST SEEN AT", ">ROLE", "STATE", "SERIAL"],
         label.drives.iter().map(drive),
     ));
     match label.volumes.len() {
+        _ if label.has_damaged_catalogue => {
+            details.push("Its volumes cannot be listed from these drives.".into());
+        }
         0 => details.push("It has no volumes.".into()),
         _ => details
             .extend(table(["VOLUME", ">SIZE", ">BLOCK", "UUID"], label.volumes.iter().map(volume))),

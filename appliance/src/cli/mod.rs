@@ -1,13 +1,17 @@
 //! The commands.
 
 mod arguments;
+mod arrays;
 mod cache;
 mod demonstration;
+mod drive_names;
 mod drives;
 mod events;
 mod init;
 mod inspect;
 mod output;
+mod progress;
+mod reshapes;
 mod serve;
 mod setup;
 mod status;
@@ -51,15 +55,19 @@ fn dispatch(Arguments { socket, command, .. }: Arguments, output: Output) -> Res
         }
         Command::Init { config, drives } => init::init(&config, &drives, output),
         Command::Check { config } => setup::check(&config, socket, output),
-        Command::Create { config, array, force } => setup::create(&config, array, force, output),
+        Command::Create { config, array, force } => {
+            setup::create(&config, socket, array, force, output)
+        }
         Command::Inspect { drives } => inspect::inspect(drives, output),
         Command::Reload => setup::reload(client, output),
         Command::Status { check } => status::status(client, check, output),
         Command::Events { count } => events::events(client, count, output),
         Command::Top { count } => top::top(client, count, output),
         Command::Volume(command) => volumes::run(client, command, output),
+        Command::Array(command) => arrays::run(socket, command, output),
         Command::Drive(command) => drives::run(client, command, output),
-        Command::Scrub { wait, which } => sweeps::scrub(client, which.array, wait, output),
+        Command::Scrub { stop: true, which, .. } => sweeps::stop_scrub(client, which.array, output),
+        Command::Scrub { wait, which, .. } => sweeps::scrub(client, which.array, wait, output),
         Command::RateLimit { rate, which } => sweeps::rate_limit(client, which.array, rate, output),
         Command::Workload => cache::workload(client, output),
         Command::Hint { volume, ranges } => cache::hint(client, &volume, ranges, output),

@@ -11,7 +11,7 @@ use super::{cache, volumes};
 use crate::control::Client;
 use crate::error::{Code, Result};
 use crate::logging;
-use crate::status::{CacheStatus, Problem, Status, word};
+use crate::status::{CacheStatus, Problem, Status, reshape_name, word};
 
 const LOST_RANGES_SHOWN: usize = 16;
 
@@ -69,7 +69,8 @@ pub fn array(array: &ArrayStatus) -> Vec<String> {
         [name, "unused", "-", "-", "in the configuration, but not in the array"].map(String::from)
     });
     let drives = array.drives.iter().map(drive).chain(unused);
-    let mut details = table(["DRIVE", "STATE", ">ERRORS", ">REPAIRED", ""], drives);
+    let mut details = Vec::from_iter(shape(array));
+    details.extend(table(["DRIVE", "STATE", ">ERRORS", ">REPAIRED", ""], drives));
     details.extend(
         array.may_be_older.iter().map(|why| printable(&format!("Data may be older: {why}"))),
     );
@@ -84,6 +85,14 @@ pub fn array(array: &ArrayStatus) -> Vec<String> {
     lines
 }
 
+/// Nothing is known of an array until one of its labels is read.
+fn shape(array: &ArrayStatus) -> Option<String> {
+    let ArrayStatus { members, parity, width, .. } = *array;
+    let chunk = Size(array.chunk_bytes);
+    (width > 0)
+        .then(|| format!("{members} members, parity {parity}, width {width}, chunks of {chunk}"))
+}
+
 fn drive(drive: &DriveStatus) -> [String; 5] {
     let health = drive.health.iter().flat_map(|health| {
         let temperature = health.temperature_celsius.map(|degrees| format!("{degrees} °C"));
@@ -91,7 +100,12 @@ fn drive(drive: &DriveStatus) -> [String; 5] {
         temperature.into_iter().chain([worn, format!("{} media errors", health.media_errors)])
     });
     let serial = drive.serial.iter().map(|serial| format!("serial {serial}"));
-    let advice = drive.needs_replacing.then(|| "needs replacing".to_owned());
+    let flags = [
+        (drive.needs_replacing, "needs replacing"),
+        (drive.is_catching_up, "catching up"),
+        (drive.is_leaving, "leaving"),
+    ];
+    let advice: Vec<String> = flags.iter().filter(|it| it.0).map(|it| it.1.into()).collect();
     let facts = drive.reason.iter().chain(&advice).chain(&drive.access).chain(&drive.model);
     let notes = facts.cloned().chain(serial).chain(health);
     [
@@ -120,10 +134,28 @@ pub fn lost(array: &ArrayStatus) -> Vec<String> {
     lines
 }
 
-/// A line for the rebuild and for the scrub, while each is under way.
+/// A line for the rebuild, the reshape and the scrub, while each is under way.
 pub fn sweeps(array: &ArrayStatus) -> impl Iterator<Item = String> {
-    let both = [("Rebuild", array.rebuild), ("Scrub", array.scrub)].into_iter();
-    both.filter_map(|(what, sweep)| Some(format!("{what}: {}", progress(&sweep?))))
+    let rebuild = array.rebuild.map(|it| format!("Rebuild: {}", progress(&it)));
+    let scrub = array.scrub.map(|it| format!("Scrub: {}", progress(&it)));
+    [rebuild, reshape(array), scrub].into_iter().flatten()
+}
+
+fn reshape(array: &ArrayStatus) -> Option<String> {
+    let reshape = array.reshape?;
+    let (what, capacity) = (reshape_name(reshape.kind), Size(reshape.capacity_bytes));
+    let mut line = format!("Reshape ({what}, to {capacity}): {}", progress(&reshape.progress));
+    if reshape.passes_left > 1 {
+        line += &format!(", in the first of {} passes", reshape.passes_left);
+    }
+    if reshape.is_waiting {
+        line += if array.rebuild.is_some() {
+            ", waiting for the rebuild"
+        } else {
+            ", waiting for a drive"
+        };
+    }
+    Some(line)
 }
 
 pub fn progress(progress: &Progress) -> String {

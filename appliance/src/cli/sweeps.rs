@@ -1,20 +1,17 @@
 //! `remora scrub` and `remora rate-limit`.
 
-use std::time::Duration;
+use std::time::SystemTime;
 
-use indicatif::{ProgressBar, ProgressStyle};
 use remora_drives::Size;
-use remora_raid::{ArrayState, ArrayStatus};
+use remora_raid::ArrayStatus;
 
 use super::arguments::Rate;
 use super::output::Output;
+use super::progress::follow;
 use super::status;
 use crate::control::Client;
 use crate::error::{Code, Result};
 use crate::requests::{RateLimit, Scrub};
-use crate::status::Status;
-
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 pub fn scrub(client: &Client, array: Option<String>, wait: bool, output: Output) -> Result<()> {
     let array: ArrayStatus = client.call("POST", "scrub", &Scrub { array })?;
@@ -34,24 +31,26 @@ pub fn scrub(client: &Client, array: Option<String>, wait: bool, output: Output)
     }
 }
 
-fn wait_for_scrub(client: &Client, mut array: ArrayStatus) -> Result<ArrayStatus> {
-    let style = ProgressStyle::with_template("{wide_bar} {msg}").expect("the template is valid");
-    let bar =
-        ProgressBar::no_length().with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
-    while let Some(scrub) = array.scrub {
-        let (what, progress) = array.rebuild.map_or(("scrub", scrub), |it| ("rebuild first", it));
-        bar.set_length(progress.total_bytes);
-        bar.set_position(progress.done_bytes);
-        bar.set_message(format!("{what}: {}", status::progress(&progress)));
-        std::thread::sleep(POLL_INTERVAL);
-        let mut arrays = client.get::<Status>("status")?.arrays.into_iter();
-        array = arrays.find(|it| it.name == array.name).unwrap_or_default();
-    }
-    match array.state {
-        ArrayState::Failed => {
-            Err(Code::Unavailable.because("the array failed: see `remora status`"))
+pub fn stop_scrub(client: &Client, array: Option<String>, output: Output) -> Result<()> {
+    let array: ArrayStatus = client.call("POST", "scrub/stop", &Scrub { array })?;
+    output.show(&array, |array| format!("Array {} is no longer being scrubbed.", array.name));
+    Ok(())
+}
+
+fn wait_for_scrub(client: &Client, array: ArrayStatus) -> Result<ArrayStatus> {
+    let (result_before, was_running) = (array.last_scrub, array.scrub.is_some());
+    let mut seen_running_at = 0;
+    let array = follow(client, array, |array| {
+        if array.scrub.is_some() {
+            seen_running_at = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |it| it.as_secs());
         }
-        _ => Ok(array),
+        array.scrub.is_some()
+    })?;
+    // A stop leaves the result of the scrub before. Two that end within a second may have the same.
+    let is_earlier = result_before.is_none_or(|it| it.finished_at + 1 < seen_running_at);
+    match was_running && array.last_scrub == result_before && is_earlier {
+        true => Err(Code::Failed.because("the scrub was stopped before its end")),
+        false => Ok(array),
     }
 }
 
@@ -63,8 +62,8 @@ pub fn rate_limit(
 ) -> Result<()> {
     let body = RateLimit { array, bytes_per_second: rate.0.map(|Size(bytes)| bytes) };
     output.show(&client.call("PUT", "rate-limit", &body)?, |_: &RateLimit| match rate.0 {
-        Some(rate) => format!("Rebuild and scrub are limited to {rate} a second."),
-        None => "Rebuild and scrub have no limit.".into(),
+        Some(rate) => format!("Rebuild, reshape and scrub are limited to {rate} a second."),
+        None => "Rebuild, reshape and scrub have no limit.".into(),
     });
     Ok(())
 }

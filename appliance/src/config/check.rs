@@ -81,10 +81,7 @@ fn check_volume(config: &Config, volume: &Volume) -> Checked {
 }
 
 fn check_array(array: &Array) -> Checked {
-    if array.drives.len() < 3 {
-        let message = format!("RAID-5 needs at least 3 drives, not {}", array.drives.len());
-        return Err(array.name.mistake(message));
-    }
+    check_shape(array)?;
     let is_unfit =
         |drive: &&At<String>| drive.trim().is_empty() || drive.contains(char::is_control);
     if let Some(drive) = array.drives_and_spares().find(is_unfit) {
@@ -104,7 +101,38 @@ fn check_array(array: &Array) -> Checked {
         Some(chunk) if !chunk.0.is_power_of_two() || !(4 << 10..=1 << 20).contains(&chunk.0) => {
             Err(chunk.mistake("a chunk is a power of two from 4KiB to 1MiB, such as 32KiB"))
         }
-        _ => array.spec().check().map_err(|error| array.name.mistake(error.to_string())),
+        _ => check_spec(array),
+    }
+}
+
+/// By default a stripe spans all that are listed, which may be too many once the array has grown.
+fn check_spec(array: &Array) -> Checked {
+    let (spec, mut shape) = (array.spec(), array.shape());
+    let Err(error) = spec.check_shaped(shape) else { return Ok(()) };
+    shape.width = shape.width.or(Some(shape.parity + 2));
+    let advice = match spec.check_shaped(shape) {
+        Ok(()) => ", unless `width` makes the stripes narrower",
+        Err(_) => "",
+    };
+    Err(array.name.mistake(format!("{error}{advice}")))
+}
+
+fn check_shape(array: &Array) -> Checked {
+    if let Some(parity) = array.parity.as_ref().filter(|parity| !matches!(parity.value, 1 | 2)) {
+        return Err(parity.mistake(format!("the parity is 1 or 2, not {}", parity.value)));
+    }
+    let (parity, drives) = (array.shape().parity, array.drives.len());
+    let (level, least) = (parity + 4, parity + 2);
+    if drives < least {
+        let message = format!("RAID-{level} needs at least {least} drives, not {drives}");
+        return Err(array.name.mistake(message));
+    }
+    match &array.width {
+        Some(width) if !(least..=drives).contains(&width.value) => Err(width.mistake(format!(
+            "with {drives} drives and parity {parity}, the width is from {least} to {drives}, not {}",
+            width.value
+        ))),
+        _ => Ok(()),
     }
 }
 

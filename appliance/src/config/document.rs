@@ -58,6 +58,25 @@ impl Config {
         error.code.because(self.locate(place, error))
     }
 
+    pub(crate) fn array(&self, name: &str) -> Option<&Array> {
+        self.arrays.iter().find(|array| array.name.value == name)
+    }
+
+    /// A sentence for each key that contradicts what an array was created with.
+    pub(crate) fn shape_mismatches(&self, name: &str, parity: usize, width: usize) -> Vec<String> {
+        let Some(array) = self.array(name) else { return Vec::new() };
+        let keys = [("parity", &array.parity, parity), ("width", &array.width, width)];
+        let mismatch = |(key, asked, has): (&str, &Option<At<usize>>, usize)| {
+            let asked = asked.as_ref().filter(|asked| asked.value != has)?;
+            let why = format!(
+                "array {name} was created with `{key}: {has}`, not {}, and keeps that",
+                asked.value
+            );
+            Some(self.locate(asked, why))
+        };
+        keys.into_iter().filter_map(mismatch).collect()
+    }
+
     pub(crate) fn array_of(&self, volume: &Volume) -> &Array {
         let is_home = |array: &&Array| volume.array.as_ref().is_none_or(|name| *name == array.name);
         self.arrays.iter().find(is_home).expect("a volume's array was checked")

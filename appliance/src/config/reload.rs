@@ -4,9 +4,9 @@ use super::document::Config;
 use super::sections::Array;
 use crate::error::{Code, Result};
 
-/// Checks that `config` can take over in an appliance that `started` with another configuration.
-/// Warns of the changes that must wait for a restart.
-pub(crate) fn check_reload(config: &mut Config, started: &Config) -> Result<()> {
+/// Checks that `config` can take over in an appliance that `started` with another configuration,
+/// and has these arrays `running`. Warns of the changes that must wait for a restart.
+pub(crate) fn check_reload(config: &mut Config, started: &Config, running: &[Array]) -> Result<()> {
     let is_open = config.hosts.is_none() && !config.allow_any_host.value;
     if let Some(address) = started.exposed_listener().filter(|_| is_open) {
         return Err(Code::Invalid.because(format!(
@@ -16,10 +16,11 @@ pub(crate) fn check_reload(config: &mut Config, started: &Config) -> Result<()> 
             address.value
         )));
     }
-    let arrays = config.arrays.iter().map(fixed_part);
+    let is_kept =
+        |before: &Array| config.arrays.iter().any(|it| fixed_part(it) == fixed_part(before));
     let sections = [
         ("reactors", config.reactors == started.reactors),
-        ("arrays", arrays.eq(started.arrays.iter().map(fixed_part))),
+        ("arrays", running.iter().all(is_kept)),
         ("cache", config.cache == started.cache),
         ("nvme", config.nvme == started.nvme),
         ("iscsi", config.iscsi == started.iscsi),
@@ -30,7 +31,7 @@ pub(crate) fn check_reload(config: &mut Config, started: &Config) -> Result<()> 
         config.warnings.push(format!("{path}: the change to `{section}` waits for a restart"));
     }
     for array in &mut config.arrays.value {
-        let before = started.arrays.iter().find(|it| it.name == array.name);
+        let before = running.iter().find(|it| it.name == array.name);
         if let Some(before) = before.filter(|it| it.is_in_memory() || array.is_in_memory()) {
             (array.drives, array.spares) = (before.drives.clone(), before.spares.clone());
         }
@@ -39,8 +40,9 @@ pub(crate) fn check_reload(config: &mut Config, started: &Config) -> Result<()> 
 }
 
 /// Lasting drives are listed only as places to look, so those lists may change. Drives in
-/// memory are made from theirs, at the start.
+/// memory are made from theirs, at the start. Their numbers depend on the arrays before them.
 fn fixed_part(array: &Array) -> impl PartialEq {
-    let in_memory = array.is_in_memory().then_some((&array.drives, &array.spares));
+    let sizes = array.drives_and_spares().map(|drive| drive.split('#').next());
+    let in_memory = array.is_in_memory().then(|| (array.drives.len(), sizes.collect::<Vec<_>>()));
     (&array.name, in_memory, array.spec().chunk_bytes)
 }

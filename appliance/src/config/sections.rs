@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use remora_cache::PolicyKind;
 use remora_drives::Size;
-use remora_raid::ArraySpec;
+use remora_raid::{ArraySpec, StripeShape};
 use serde::Deserialize;
 
 use super::address::{self, Advertised};
@@ -29,7 +29,7 @@ pub(crate) enum Idle {
     Spin,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Array {
     pub name: At<String>,
@@ -37,6 +37,8 @@ pub(crate) struct Array {
     #[serde(default)]
     pub spares: Vec<At<String>>,
     pub chunk: Option<At<Size>>,
+    pub parity: Option<At<usize>>,
+    pub width: Option<At<usize>>,
     /// Bytes a second.
     pub rate_limit: Option<At<Size>>,
     pub scrub: Option<Schedule>,
@@ -81,6 +83,13 @@ impl Array {
             spares: plain(&self.spares),
             chunk_bytes: self.chunk.as_ref().map_or(32 << 10, |chunk| chunk.0),
         }
+    }
+
+    pub fn shape(&self) -> StripeShape {
+        let mut shape = StripeShape::default();
+        shape.parity = self.parity.as_ref().map_or(shape.parity, |parity| parity.value);
+        shape.width = self.width.as_ref().map(|width| width.value);
+        shape
     }
 
     pub fn drives_and_spares(&self) -> impl Iterator<Item = &At<String>> {

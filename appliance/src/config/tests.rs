@@ -154,10 +154,11 @@ fn an_emptied_section_opens_nothing() {
 fn a_reload_cannot_open_a_listener_that_is_still_exposed() {
     let started = parse(&format!("nvme: {{listen: ['0.0.0.0:1']}}\n{HOST}")).unwrap();
     let loopback = "nvme: {listen: ['127.0.0.1:1']}\n";
-    let refusal = check_reload(&mut parse(loopback).unwrap(), &started).unwrap_err();
+    let refusal =
+        check_reload(&mut parse(loopback).unwrap(), &started, &started.arrays).unwrap_err();
     assert!(refusal.message.contains("keep `hosts`"), "{refusal}");
     let mut guarded = parse(&format!("\n{loopback}{HOST}")).unwrap();
-    check_reload(&mut guarded, &started).unwrap();
+    check_reload(&mut guarded, &started, &started.arrays).unwrap();
     assert_eq!(guarded.warnings, ["/etc/x.yaml: the change to `nvme` waits for a restart"]);
 }
 
@@ -166,13 +167,43 @@ fn a_reload_changes_the_lists_of_lasting_drives_only() {
     let in_memory = |size| format!("  - {{name: m, drives: {:?}}}\n", [size; 3]);
     let started = parse(&in_memory("memory:1G")).unwrap();
     let mut with_spare = parse(&format!("    spares: [s]\n{}", in_memory("memory:1G"))).unwrap();
-    check_reload(&mut with_spare, &started).unwrap();
+    check_reload(&mut with_spare, &started, &started.arrays).unwrap();
     assert_eq!((with_spare.warnings.len(), with_spare.arrays[0].spares.len()), (0, 1));
 
     let mut larger = parse(&in_memory("memory:2G")).unwrap();
-    check_reload(&mut larger, &started).unwrap();
+    check_reload(&mut larger, &started, &started.arrays).unwrap();
     assert_eq!(larger.warnings, ["/etc/x.yaml: the change to `arrays` waits for a restart"]);
     assert_eq!(larger.arrays[1].drives, started.arrays[1].drives);
+}
+
+#[test]
+fn an_array_may_be_added_by_a_reload_but_not_taken_away() {
+    let [first, second] =
+        ["m", "n"].map(|it| format!("  - {{name: {it}, drives: {:?}}}\n", ["memory:1G"; 3]));
+    let started = parse(&second).unwrap();
+    let mut with_more = parse(&format!("{first}{second}")).unwrap();
+    check_reload(&mut with_more, &started, &started.arrays).unwrap();
+    assert_eq!(with_more.warnings, [""; 0]);
+
+    let mut with_fewer = parse("").unwrap();
+    check_reload(&mut with_fewer, &started, &started.arrays).unwrap();
+    assert_eq!(with_fewer.warnings, ["/etc/x.yaml: the change to `arrays` waits for a restart"]);
+}
+
+#[test]
+fn parity_and_width_must_fit_the_drives() {
+    assert_refused("    parity: 0\n", 4, "1 or 2, not 0");
+    assert_refused("    parity: 18446744073709551615\n", 4, "1 or 2");
+    assert_refused("    parity: 2\n", 2, "at least 4 drives, not 3");
+    assert_refused("    width: 4\n", 4, "from 3 to 3, not 4");
+    let five = |keys| format!("  - {{name: two, drives: [d, e, f, g, h], {keys}}}\n");
+    assert_refused(&five("parity: 2, width: 3"), 4, "from 4 to 5, not 3");
+    assert_refused(&five("chunk: 512KiB").replace("h]", "h, i, j, k, l, m]"), 4, "unless `width`");
+    let config = parse(&five("parity: 2, width: 4")).unwrap();
+    assert_eq!(config.shape_mismatches("two", 2, 4), [""; 0]);
+    assert_eq!(config.shape_mismatches("main", 2, 4), [""; 0]);
+    let mismatches = config.shape_mismatches("two", 1, 5);
+    assert!(mismatches[0].contains("`parity: 1`, not 2") && mismatches[1].contains("`width: 5`"));
 }
 
 #[test]

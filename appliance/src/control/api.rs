@@ -11,6 +11,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::middleware::from_fn_with_state;
 use axum::response::IntoResponse;
 use axum::routing::{get, post, put};
+use remora_raid::Destruction;
 
 use super::context::{Context, around_call, on_own_thread};
 use super::http::{self, Json, Name, no_such_call};
@@ -19,8 +20,8 @@ use crate::appliance::Remote;
 use crate::error::Result;
 use crate::events::{Event, Events};
 use crate::requests::{
-    Accepted, AddDrive, Deleted, FailDrive, Hint, Hinted, NewSize, NewVolume, RateLimit, Scrub,
-    VolumeWorkload,
+    Accepted, AddDrive, ArrayNames, CreateArray, Deleted, DestroyArray, GrowArray, Hint, Hinted,
+    NewSize, NewVolume, RateLimit, ReplaceDrive, Scrub, VolumeWorkload, WhichDrive,
 };
 use crate::status::{ArrayStatus, Status, VolumeStatus};
 
@@ -40,7 +41,14 @@ fn calls() -> Router<Context> {
         .route("/v1/volumes/{name}/hints", post(hint))
         .route("/v1/drives/add", post(add_drive))
         .route("/v1/drives/fail", post(fail_drive))
+        .route("/v1/drives/replace", post(replace_drive))
+        .route("/v1/drives/remove", post(remove_drive))
+        .route("/v1/arrays", get(list_arrays))
+        .route("/v1/arrays/create", post(create_array))
+        .route("/v1/arrays/grow", post(grow_array))
+        .route("/v1/arrays/destroy", post(destroy_array))
         .route("/v1/scrub", post(scrub))
+        .route("/v1/scrub/stop", post(stop_scrub))
         .route("/v1/rate-limit", put(set_rate_limit))
         .route("/v1/reload", post(reload))
 }
@@ -107,15 +115,43 @@ async fn hint(remote: Remote, Name(name): Name, Json(body): Json<Hint>) -> Answe
 }
 
 async fn add_drive(remote: Remote, Json(body): Json<AddDrive>) -> Answer<ArrayStatus> {
-    remote.on_node(async move |node| node.arrays().add_drive(body).await).await.map(Json)
+    remote.on_node(async move |node| node.drives().add(body).await).await.map(Json)
 }
 
-async fn fail_drive(remote: Remote, Json(body): Json<FailDrive>) -> Answer<ArrayStatus> {
-    remote.on_node(async move |node| node.arrays().fail_drive(body).await).await.map(Json)
+async fn fail_drive(remote: Remote, Json(body): Json<WhichDrive>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.drives().fail(body).await).await.map(Json)
+}
+
+async fn replace_drive(remote: Remote, Json(body): Json<ReplaceDrive>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.drives().replace(body).await).await.map(Json)
+}
+
+async fn remove_drive(remote: Remote, Json(body): Json<WhichDrive>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.drives().remove(body).await).await.map(Json)
+}
+
+async fn list_arrays(remote: Remote) -> Answer<ArrayNames> {
+    remote.on_node(async |node| Ok(node.arrays().names())).await.map(Json)
+}
+
+async fn create_array(remote: Remote, Json(body): Json<CreateArray>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.lineup().create(body).await).await.map(Json)
+}
+
+async fn grow_array(remote: Remote, Json(body): Json<GrowArray>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.drives().grow(body).await).await.map(Json)
+}
+
+async fn destroy_array(remote: Remote, Json(body): Json<DestroyArray>) -> Answer<Destruction> {
+    remote.on_node(async move |node| node.lineup().destroy(body).await).await.map(Json)
 }
 
 async fn scrub(remote: Remote, Json(body): Json<Scrub>) -> Answer<ArrayStatus> {
     remote.on_node(async move |node| node.arrays().scrub(body).await).await.map(Json)
+}
+
+async fn stop_scrub(remote: Remote, Json(body): Json<Scrub>) -> Answer<ArrayStatus> {
+    remote.on_node(async move |node| node.arrays().stop_scrub(body).await).await.map(Json)
 }
 
 async fn set_rate_limit(remote: Remote, Json(body): Json<RateLimit>) -> Answer<RateLimit> {

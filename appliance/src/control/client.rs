@@ -39,6 +39,11 @@ impl Client {
         Self { patience: Some(patience), ..self }
     }
 
+    /// Whether an appliance is there, and this user may talk to it.
+    pub fn answers(&self) -> bool {
+        socket::connect(&self.socket).is_ok()
+    }
+
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.exchange("GET", path, "")
     }

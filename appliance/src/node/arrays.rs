@@ -1,44 +1,59 @@
-//! The running arrays, and what commands do to them and their drives.
+//! The running arrays, and their scrubs and rate limits.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
+use std::rc::Rc;
 
 use futures_util::future::join_all;
 use remora_drives::Size;
 use remora_loop::{self as reactor, Task};
-use remora_raid::{Array, ArrayStatus, Options};
+use remora_raid::ArrayStatus;
 
 use super::current::CurrentConfig;
 use super::scrubs::scrub_on;
-use super::startup;
+use super::startup::Running;
 use crate::config::{self, Config};
 use crate::error::{Code, Result};
-use crate::requests::{AddDrive, FailDrive, RateLimit, Scrub};
+use crate::requests::{ArrayNames, RateLimit, Scrub};
 
 pub struct Arrays {
-    /// With their names, in the configuration's order.
-    arrays: Vec<(String, Array)>,
+    /// In the configuration's order.
+    running: RefCell<Vec<Rc<Running>>>,
     config: CurrentConfig,
-    scrub_timers: RefCell<Vec<Task<()>>>,
+    scrub_timers: RefCell<BTreeMap<String, Task<()>>>,
 }
 
 impl Arrays {
-    pub(super) async fn start(config: CurrentConfig, options: Options) -> Result<Self> {
-        let arrays = startup::start_all(&config.get(), options).await?;
-        Ok(Self { arrays, config, scrub_timers: RefCell::default() })
+    pub(super) fn new(running: Vec<Running>, config: CurrentConfig) -> Self {
+        let running = RefCell::new(running.into_iter().map(Rc::new).collect());
+        Self { running, config, scrub_timers: RefCell::default() }
     }
 
     pub(super) async fn stop(&self) {
-        startup::stop_all(&self.arrays).await;
+        join_all(self.all().map(async |it| it.stop().await)).await;
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, &Array)> {
-        self.arrays.iter().map(|(name, array)| (name.as_str(), array))
+    /// Those that there are now.
+    pub(super) fn all(&self) -> impl Iterator<Item = Rc<Running>> + use<> {
+        self.running.borrow().clone().into_iter()
     }
 
-    /// Those that have failed, and serve nothing.
-    pub(super) fn failed(&self) -> impl Iterator<Item = (&str, &Array)> {
-        self.iter().filter(|(_, array)| !array.is_serving())
+    /// The caller holds the lock on changes.
+    pub(super) fn insert(&self, running: Running) {
+        assert!(self.find(running.name()).is_none(), "an array runs once");
+        self.running.borrow_mut().push(Rc::new(running));
+    }
+
+    /// The caller holds the lock on changes, and stops the array.
+    pub(super) fn remove(&self, name: &str) {
+        self.running.borrow_mut().retain(|it| it.name() != name);
+        self.scrub_timers.borrow_mut().remove(name);
+    }
+
+    /// The names of those that have failed, and serve nothing.
+    pub(super) fn failed(&self) -> impl Iterator<Item = String> {
+        self.all().filter(|it| !it.array.is_serving()).map(|it| it.name().to_owned())
     }
 
     /// The failed arrays that may have a volume. A blank namesake would be given to that volume's
@@ -48,97 +63,90 @@ impl Arrays {
         &self,
         volume: &str,
         home: Option<&str>,
-    ) -> impl Iterator<Item = &str> {
-        self.failed()
-            .filter(move |&(name, array)| {
-                array.has_volume(volume) == Some(true) || home == Some(name)
-            })
-            .map(|(name, _)| name)
+    ) -> impl Iterator<Item = String> {
+        let failed = self.all().filter(|it| !it.array.is_serving());
+        failed
+            .filter(move |it| it.array.has_volume(volume) == Some(true) || home == Some(it.name()))
+            .map(|it| it.name().to_owned())
     }
 
-    /// The named array, or the only one.
-    pub(super) fn get(&self, name: Option<&str>) -> Result<(&str, &Array)> {
-        let names = || self.iter().map(|(name, _)| name).collect::<Vec<_>>().join(", ");
-        let found = match (name, &self.arrays[..]) {
+    pub(super) fn find(&self, name: &str) -> Option<Rc<Running>> {
+        self.running.borrow().iter().find(|it| it.name() == name).cloned()
+    }
+
+    /// The named array, or the only one. One that is yet to be created counts.
+    pub(super) fn get(&self, name: Option<&str>) -> Result<Rc<Running>> {
+        let ArrayNames { running, uncreated } = self.names();
+        let known = [running.clone(), uncreated].concat();
+        let name = match (name, &known[..]) {
+            (Some(name), _) => name,
             (None, [only]) => only,
             (None, _) => {
-                let why = format!("there are several arrays: choose from {} with --array", names());
+                let names = known.join(", ");
+                let why = format!("there are several arrays: choose from {names} with --array");
                 return Err(Code::Invalid.because(why));
             }
-            (Some(name), arrays) => {
-                arrays.iter().find(|array| array.0 == name).ok_or_else(|| {
-                    Code::NotFound
-                        .because(format!("no array {name:?} is running: there is {}", names()))
-                })?
-            }
         };
-        Ok((&found.0, &found.1))
+        self.find(name).ok_or_else(|| {
+            let others = if running.is_empty() { "none".into() } else { running.join(", ") };
+            Code::NotFound.because(format!("no array {name:?} is running: there is {others}"))
+        })
     }
 
-    pub async fn add_drive(&self, request: AddDrive) -> Result<ArrayStatus> {
-        let (name, array) = self.get(request.array.as_deref())?;
-        if config::is_path(&request.drive) && !request.drive.starts_with('/') {
-            return Err(Code::Invalid.because("give the drive's whole path, from /"));
+    pub fn names(&self) -> ArrayNames {
+        let config = self.config.get();
+        let listed = config.arrays.iter().map(|array| &array.name.value);
+        ArrayNames {
+            running: self.all().map(|it| it.name().to_owned()).collect(),
+            uncreated: listed.filter(|name| self.find(name).is_none()).cloned().collect(),
         }
-        let is_in_memory = |it: &config::Array| it.name.value == name && it.is_in_memory();
-        if config::is_memory(&request.drive) && !self.config.get().arrays.iter().any(is_in_memory) {
-            return Err(Code::Refused.because(format!(
-                "{} is lost at every stop, so it cannot join array {name}, whose drives last",
-                request.drive
-            )));
-        }
-        array.add_drive(&request.drive, request.force).await?;
-        Ok(array.status().await)
-    }
-
-    pub async fn fail_drive(&self, request: FailDrive) -> Result<ArrayStatus> {
-        let holder = match request.array {
-            None => self.holder_of(&request.drive).await,
-            named => named,
-        };
-        let array = self.get(holder.as_deref())?.1;
-        array.fail_drive(&request.drive).await?;
-        Ok(array.status().await)
-    }
-
-    async fn holder_of(&self, drive: &str) -> Option<String> {
-        let is_named =
-            |it: &remora_raid::DriveStatus| it.name == drive || it.id.to_string() == drive;
-        let mut arrays = self.statuses().await;
-        arrays.retain(|array| array.drives.iter().any(is_named));
-        arrays.pop().filter(|_| arrays.is_empty()).map(|array| array.name)
     }
 
     pub(super) async fn statuses(&self) -> Vec<ArrayStatus> {
-        join_all(self.arrays.iter().map(|(_, array)| array.status())).await
+        join_all(self.all().map(async |it| it.array.status().await)).await
     }
 
     pub async fn scrub(&self, request: Scrub) -> Result<ArrayStatus> {
-        let array = self.get(request.array.as_deref())?.1;
+        let array = &self.get(request.array.as_deref())?.array;
         array.start_scrub().await?;
         Ok(array.status().await)
     }
 
+    pub async fn stop_scrub(&self, request: Scrub) -> Result<ArrayStatus> {
+        let array = &self.get(request.array.as_deref())?.array;
+        array.stop_scrub().await?;
+        Ok(array.status().await)
+    }
+
     pub fn set_rate_limit(&self, request: RateLimit) -> Result<RateLimit> {
-        let (name, array) = self.get(request.array.as_deref())?;
+        let running = self.get(request.array.as_deref())?;
         if let Some(rate) = request.bytes_per_second {
             config::check_rate(Size(rate)).map_err(|why| Code::Invalid.because(why))?;
         }
-        array.set_rate_limit(request.bytes_per_second.and_then(NonZeroU64::new));
-        Ok(RateLimit { array: Some(name.to_owned()), ..request })
+        running.array.set_rate_limit(request.bytes_per_second.and_then(NonZeroU64::new));
+        Ok(RateLimit { array: Some(running.name().to_owned()), ..request })
     }
 
-    pub(super) fn apply_settings(&self, config: &Config) {
-        let mut timers = Vec::new();
-        for settings in config.arrays.iter() {
-            let Ok((name, array)) = self.get(Some(&settings.name)) else { continue };
-            let spec = settings.spec();
-            array.set_drives(spec.drives, spec.spares);
-            array.set_rate_limit(settings.rate_limit.as_ref().and_then(|it| NonZeroU64::new(it.0)));
-            let scrubs = settings.scrub.map(|it| scrub_on(it, name.to_owned(), array.clone()));
-            timers.extend(scrubs.map(reactor::spawn));
+    /// Gives one array its lists of drives, its rate limit and its schedule.
+    pub(super) fn apply_settings(&self, config: &Config, name: &str) {
+        let mut all = self.running.borrow_mut();
+        all.sort_by_key(|it| {
+            let place = config.arrays.iter().position(|array| array.name.value == it.name());
+            place.unwrap_or(usize::MAX)
+        });
+        let mut timers = self.scrub_timers.borrow_mut();
+        timers.remove(name);
+        let Some(running) = all.iter_mut().find(|it| it.name() == name) else { return };
+        let Some(wanted) = config.array(name) else { return };
+        let Running { settings, array, .. } = Rc::make_mut(running);
+        (settings.drives, settings.spares) = (wanted.drives.clone(), wanted.spares.clone());
+        let spec = wanted.spec();
+        array.set_drives(spec.drives, spec.spares);
+        array.set_rate_limit(wanted.rate_limit.as_ref().and_then(|it| NonZeroU64::new(it.0)));
+        if let Some(schedule) = wanted.scrub {
+            let timer = reactor::spawn(scrub_on(schedule, name.to_owned(), array.clone()));
+            timers.insert(name.to_owned(), timer);
         }
-        self.scrub_timers.replace(timers);
     }
 
     pub(super) fn cancel_scheduled_scrubs(&self) {

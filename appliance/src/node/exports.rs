@@ -74,7 +74,7 @@ impl Exports {
     /// While an array is down, nobody can say that a volume does not exist.
     pub fn get(&self, name: &str) -> Result<Served> {
         self.served.borrow().get(name).cloned().ok_or_else(|| match self.arrays.failed().next() {
-            Some((array, _)) => Code::Unavailable
+            Some(array) => Code::Unavailable
                 .because(format!("{name} may be on array {array}, which has failed")),
             None => Code::NotFound
                 .because(format!("there is no volume {name}: see `remora volume list`")),
@@ -85,7 +85,7 @@ impl Exports {
     pub async fn refresh(&self) {
         let all_serve = || self.arrays.failed().next().is_none();
         let all_served = all_serve();
-        let all = self.arrays.iter().flat_map(|(_, array)| array.exports());
+        let all = self.arrays.all().flat_map(|it| it.array.exports());
         let existing: BTreeSet<_> = all.map(|export| export.volume.id).collect();
         for Served { volume, .. } in self.all() {
             if !existing.contains(&volume.id) {
@@ -126,8 +126,9 @@ impl Exports {
             .map(|volume| (volume.name.as_str(), config.array_of(volume).name.as_str()))
             .collect();
         let mut exports = Vec::new();
-        for (array, handle) in self.arrays.iter() {
-            for export in handle.exports() {
+        for running in self.arrays.all() {
+            let array = running.name();
+            for export in running.array.exports() {
                 let name = &export.volume.name;
                 // Access goes by name, so a namesake on another array must never stand in.
                 let home = homes.get(name.as_str()).filter(|&&home| home != array);
@@ -153,7 +154,8 @@ impl Exports {
     }
 
     fn may_hold(&self, array: &str, volume: &str) -> bool {
-        self.arrays.get(Some(array)).is_ok_and(|(_, array)| {
+        self.arrays.find(array).is_some_and(|running| {
+            let array = &running.array;
             !array.is_serving() || array.exports().iter().any(|export| export.volume.name == volume)
         })
     }

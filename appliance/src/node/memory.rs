@@ -1,10 +1,12 @@
-//! The memory for data, which is fixed at the start.
+//! The memory for data, which is set aside at the start and when an array is added.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::Path;
 
 use remora_drives::Size;
-use remora_pages::{PAGE_BYTES, page};
+use remora_loop as reactor;
+use remora_pages::{PAGE_BYTES, PAGE_SIZE, page};
 use rustix::process::{Resource, getrlimit};
 
 use super::{cache, protocols};
@@ -37,6 +39,44 @@ pub fn reserve(config: &Config) -> Result<u64> {
     let bytes = pages as u64 * PAGE_BYTES;
     page::reserve(pages).map_err(failed_to(format!("reserve {} of memory", Size(bytes))))?;
     Ok(bytes)
+}
+
+/// The pages that are set aside. None is ever given back.
+pub struct Reservation {
+    bytes: Cell<u64>,
+    /// How many arrays they are enough for.
+    arrays: Cell<usize>,
+}
+
+impl Reservation {
+    pub fn new(bytes: u64, arrays: usize) -> Self {
+        Self { bytes: bytes.into(), arrays: arrays.into() }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes.get()
+    }
+
+    /// Sets aside what is lacking for so many arrays. The caller holds the lock on changes.
+    pub async fn provide_for(&self, arrays: usize) -> Result<()> {
+        let Some(more @ 1..) = arrays.checked_sub(self.arrays.get()) else { return Ok(()) };
+        let more_pages = more * remora_raid::pages_needed(reactor::count());
+        let bytes = self.bytes() + more_pages as u64 * PAGE_BYTES;
+        if let Some(limit) = limit_bytes().filter(|&limit| bytes > limit) {
+            return Err(Code::Invalid.because(format!(
+                "with one more array the cache and the buffers need {} of memory, and this process \
+                 can have {}",
+                Size(bytes),
+                Size(limit)
+            )));
+        }
+        let pages = page::committed().len() / PAGE_SIZE + more_pages;
+        let reserved = reactor::unblock(move || page::reserve(pages)).await;
+        reserved.map_err(failed_to(format!("reserve {} of memory", Size(bytes))))?;
+        self.bytes.set(bytes);
+        self.arrays.set(arrays);
+        Ok(())
+    }
 }
 
 /// What the arrays' maps, directories and checksums may take, beside the pages.

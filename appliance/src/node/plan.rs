@@ -81,21 +81,18 @@ impl Provisioner {
     }
 
     /// Makes and grows the volumes that `config` lists, if there is room for all of them. Those of
-    /// an array that has failed wait for it, and those that need a deleted volume's room wait for
-    /// that. Returns warnings.
+    /// an array that has failed or is not created wait for it, and those that need a deleted
+    /// volume's room wait for that. Returns warnings.
     pub async fn provide(&self, config: &Config) -> Result<Vec<String>> {
         let mut plans = BTreeMap::new();
-        for (name, array) in self.arrays.iter() {
-            let status = array.status().await;
+        for status in self.arrays.statuses().await {
             if status.state != ArrayState::Failed && !status.read_only {
-                plans.insert(name, Plan::new(status));
+                plans.insert(status.name.clone(), Plan::new(status));
             }
         }
         let mut warnings = Vec::new();
         for wanted in &config.volumes {
-            let home = self.arrays.get(Some(&config.array_of(wanted).name));
-            let (home, _) = home.map_err(|error| config.blame(&wanted.name, error))?;
-            if let Some(plan) = plans.get_mut(home) {
+            if let Some(plan) = plans.get_mut(&config.array_of(wanted).name.value) {
                 warnings.extend(self.add_to_plan(plan, config, wanted)?);
             }
         }
@@ -105,7 +102,7 @@ impl Provisioner {
         for (name, plan) in plans {
             let done = match plan.awaits_deletion() {
                 true => Err(Code::Unavailable.because("a volume is still being deleted")),
-                false => self.carry_out(name, plan).await,
+                false => self.carry_out(&name, plan).await,
             };
             match done {
                 Err(error) if error.code == Code::Unavailable => {
@@ -133,7 +130,7 @@ impl Provisioner {
         let existing = self.exports.get(&name).ok();
         existing.iter().try_for_each(|served| check_unchanged(config, wanted, served))?;
         let elsewhere =
-            self.arrays.failed_holders_of(&name, None).find(|&array| array != plan.array.name);
+            self.arrays.failed_holders_of(&name, None).find(|array| *array != plan.array.name);
         if let Some(array) = elsewhere.filter(|_| existing.is_none()) {
             let message =
                 format!("{name} is not made, since failed array {array} has one of that name");

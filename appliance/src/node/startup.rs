@@ -16,39 +16,61 @@ const MEMBER_WAIT: Duration = Duration::from_secs(3);
 const MEMBER_WAIT_AT_BOOT: Duration = Duration::from_secs(20);
 const BOOT_TIME: Duration = Duration::from_secs(90);
 
-/// An array that is refused is failed, and keeps trying. Only if all are is the node refused.
-pub async fn start_all(config: &Config, mut options: Options) -> Result<Vec<(String, Array)>> {
-    let opener = Rc::new(SystemOpener::new(""));
-    options.member_wait = member_wait(time_since_boot());
-    let start = async |array: &config::Array| -> Result<Array, ArrayError> {
-        if array.is_in_memory() {
-            remora_raid::create(&*opener, &array.spec(), false).await?;
-        }
-        Array::start(opener.clone(), array.spec(), options.clone()).await
-    };
-    let outcomes = join_all(config.arrays.iter().map(start)).await;
-    let is_any_started = outcomes.iter().any(Result::is_ok);
-    let mut arrays = Vec::new();
-    for (array, outcome) in config.arrays.iter().zip(outcomes) {
-        let started = match outcome {
-            Ok(started) => started,
-            Err(error) if is_any_started => {
-                Array::retry(opener.clone(), array.spec(), options.clone(), error)
-            }
-            Err(error) => return Err(config.blame(&array.name, error.into())),
-        };
-        arrays.push((array.name.value.clone(), started));
-    }
-    Ok(arrays)
+/// An array that has been started.
+#[derive(Clone)]
+pub struct Running {
+    /// As at its start, but with the drives of the last reload.
+    pub settings: config::Array,
+    pub array: Array,
+    /// Drives in memory last as long as this does.
+    pub opener: Rc<SystemOpener>,
 }
 
-pub async fn stop_all(arrays: &[(String, Array)]) {
-    let stop = async |(name, array): &(String, Array)| {
-        if let Err(error) = array.stop().await {
-            tracing::warn!(array = name, %error, "the next start will recover the array");
+impl Running {
+    pub async fn start(settings: &config::Array, options: &Options) -> Result<Self, ArrayError> {
+        let opener = Rc::new(SystemOpener::new(""));
+        if settings.is_in_memory() {
+            remora_raid::create_shaped(&*opener, &settings.spec(), settings.shape(), false).await?;
         }
+        let array = Array::start(opener.clone(), settings.spec(), patient(options)).await?;
+        Ok(Self { settings: settings.clone(), array, opener })
+    }
+
+    /// One that was refused with `error`. It is failed, and keeps trying.
+    pub fn retry(settings: &config::Array, options: &Options, error: ArrayError) -> Self {
+        let opener = Rc::new(SystemOpener::new(""));
+        let array = Array::retry(opener.clone(), settings.spec(), patient(options), error);
+        Self { settings: settings.clone(), array, opener }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.settings.name
+    }
+
+    pub async fn stop(&self) {
+        if let Err(error) = self.array.stop().await {
+            tracing::warn!(array = self.name(), %error, "the next start will recover the array");
+        }
+    }
+}
+
+/// Only if all the arrays are refused is the node.
+pub async fn start_all(config: &Config, options: &Options) -> Result<Vec<Running>> {
+    let outcomes = join_all(config.arrays.iter().map(|it| Running::start(it, options))).await;
+    let is_any_started = outcomes.iter().any(Result::is_ok);
+    let running = |(settings, outcome): (&config::Array, Result<Running, ArrayError>)| match outcome
+    {
+        Ok(running) => Ok(running),
+        Err(error) if is_any_started => Ok(Running::retry(settings, options, error)),
+        Err(error) => Err(config.blame(&settings.name, error.into())),
     };
-    join_all(arrays.iter().map(stop)).await;
+    config.arrays.iter().zip(outcomes).map(running).collect()
+}
+
+fn patient(options: &Options) -> Options {
+    let mut options = options.clone();
+    options.member_wait = member_wait(time_since_boot());
+    options
 }
 
 fn member_wait(since_boot: Duration) -> Duration {

@@ -1,7 +1,9 @@
 //! What commands do to volumes.
 
+use std::pin::pin;
 use std::rc::Rc;
 
+use futures_lite::future::or;
 use remora_block::{ByteRange, SECTOR_SIZE};
 use remora_cache::Cache;
 use remora_drives::Size;
@@ -51,7 +53,8 @@ impl Volumes {
         let block_size = wanted.block_size.unwrap_or(DEFAULT_BLOCK_SIZE);
         config::check_block_size(block_size).map_err(invalid)?;
         let _lock = self.changes.lock().await;
-        let (array_name, _) = self.arrays.get(wanted.array.as_deref())?;
+        let running = self.arrays.get(wanted.array.as_deref())?;
+        let array_name = running.name();
         match self.exports.get(name) {
             Ok(Served { array, volume })
                 if (&*array, volume.size(), volume.block_size)
@@ -89,8 +92,9 @@ impl Volumes {
         self.reporter.volume(name).await
     }
 
+    /// Returns when the volume's space is free. Other changes wait only until it has no name.
     pub async fn delete(&self, name: &str) -> Result<Deleted> {
-        let _lock = self.changes.lock().await;
+        let lock = self.changes.lock().await;
         let Served { array, volume } = match self.exports.get(name) {
             Err(Error { code: Code::NotFound, .. }) => return Ok(Deleted { deleted: false }),
             found => found?,
@@ -104,12 +108,25 @@ impl Volumes {
             let why = format!("{name} is attached by {}: detach it first", hosts.join(", "));
             return Err(Code::Refused.because(why));
         }
+        let holder = &self.arrays.get(Some(&array))?.array;
         self.exports.withdraw(&volume).await;
-        let deleted = self.arrays.get(Some(&array))?.1.delete_volume(name).await;
+        let mut deletion = pin!(holder.delete_volume(name));
+        let is_exported = || holder.exports().iter().any(|it| it.volume.id == volume.id);
+        let until_unlisted = async {
+            while is_exported() {
+                holder.changed().await;
+            }
+            None
+        };
+        let outcome = or(async { Some(deletion.as_mut().await) }, until_unlisted).await;
         // If that failed, the volume is served again.
         self.exports.refresh().await;
-        deleted?;
+        let has_ended = outcome.transpose()?.is_some();
         tracing::info!(event = "volume_deleted", array, volume = name, "deleted a volume");
+        drop(lock);
+        if !has_ended {
+            deletion.await?;
+        }
         Ok(Deleted { deleted: true })
     }
 
@@ -158,7 +175,7 @@ impl Volumes {
         array: &str,
         volumes: Vec<remora_raid::NewVolume>,
     ) -> Result<()> {
-        self.arrays.get(Some(array))?.1.create_volumes(volumes.clone()).await?;
+        self.arrays.get(Some(array))?.array.create_volumes(volumes.clone()).await?;
         for remora_raid::NewVolume { name: volume, size_bytes, .. } in volumes {
             tracing::info!(event = "volume_created", array, volume, size_bytes, "created a volume");
         }
@@ -167,7 +184,7 @@ impl Volumes {
 
     /// The caller holds the lock on changes.
     pub(super) async fn grow(&self, array: &str, volume: &str, size_bytes: u64) -> Result<()> {
-        self.arrays.get(Some(array))?.1.resize_volume(volume, size_bytes).await?;
+        self.arrays.get(Some(array))?.array.resize_volume(volume, size_bytes).await?;
         self.cache.resized().await;
         tracing::info!(event = "volume_resized", array, volume, size_bytes, "grew a volume");
         Ok(())

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use remora_drives::Size;
 use remora_pages::PAGE_BYTES;
-use remora_raid::{Dimensions, DriveState, DriveStatus, Inspection, StripeShape};
+use remora_raid::{Dimensions, DriveState, DriveStatus, Inspection};
 
 use super::drives::{Seen, may_be_there};
 use super::running::Running;
@@ -49,15 +49,18 @@ impl Outlook {
         match newest {
             None if view.findings().count() == view.drives.len() => return self.plan(view),
             Some(label) => {
-                view.check_dimensions(&label.dimensions)?;
-                self.room = is_viable.then(|| Room::from_label(label));
+                let Dimensions { parity, width, .. } = label.dimensions;
+                self.warnings.extend(view.config.shape_mismatches(&label.array, parity, width));
+                self.warnings.extend(view.check_dimensions(&label.dimensions)?);
+                let knows_volumes = is_viable && !label.has_damaged_catalogue;
+                self.room = knows_volumes.then(|| Room::from_label(label));
             }
             None => {}
         }
         if self.room.is_none() {
             self.room = running.and_then(|it| Room::from_status(it, &view.array.name));
         }
-        self.warnings = view.troubles(newest);
+        self.warnings.extend(view.troubles(newest));
         Ok(())
     }
 
@@ -76,9 +79,9 @@ impl Outlook {
         let (smallest, _) =
             members().min_by_key(|(_, it)| it.size_bytes).expect("an array has drives");
         let sizes: Vec<u64> = members().map(|(_, it)| it.size_bytes).collect();
-        let dimensions = (array.spec().plan(StripeShape::default(), &sizes))
+        let dimensions = (array.spec().plan(array.shape(), &sizes))
             .map_err(|error| config.blame(smallest, error.into()))?;
-        view.check_dimensions(&dimensions)?;
+        self.warnings.extend(view.check_dimensions(&dimensions)?);
         for (place, (drive, finding)) in view.findings().enumerate() {
             let (shown, least_bytes) = (&drive.value, dimensions.least_drive_bytes);
             let is_spare = place >= array.drives.len();
@@ -137,14 +140,19 @@ impl View<'_> {
             let why = format!("the drives belong to different arrays that are each called {name}");
             return Err(self.refuse(Code::Refused, why));
         }
-        Ok(namesakes.into_values().flatten().max_by_key(|label| label.generation))
+        Ok(namesakes
+            .into_values()
+            .flatten()
+            .max_by_key(|label| (label.generation, !label.has_damaged_catalogue)))
     }
 
     /// A drive that was not opened gets the benefit of the doubt.
     fn has_enough_members(&self, newest: Option<&Inspection>) -> bool {
         let unopened =
             self.drives.iter().filter(|(_, seen)| matches!(seen, Seen::Unopened)).count();
-        let Some(label) = newest else { return unopened + 1 >= self.array.drives.len() };
+        let Some(label) = newest else {
+            return unopened + self.array.shape().parity >= self.array.drives.len();
+        };
         let found: BTreeSet<_> = self.labels().map(|(_, label)| label.drive_id).collect();
         let is_unlisted = |name: &String| self.drives.iter().all(|(it, _)| it.value != *name);
         let is_present = |member: &&DriveStatus| {
@@ -168,7 +176,8 @@ impl View<'_> {
         })
     }
 
-    fn check_dimensions(&self, dimensions: &Dimensions) -> Result<()> {
+    /// Returns a warning if the array starts, but could not be filled.
+    fn check_dimensions(&self, dimensions: &Dimensions) -> Result<Option<String>> {
         let (name, most) = (&self.array.name.value, dimensions.max_reactors);
         if self.config.cores().len() > most {
             let why =
@@ -179,14 +188,25 @@ impl View<'_> {
         match memory::left_for_tables(reserved_bytes) {
             Some(left_bytes) if left_bytes < dimensions.memory_bytes => {
                 let why = format!(
-                    "the map and directories of array {name} need {} of memory, and the cache and \
-                     buffers leave {} of what this process can have",
+                    "array {name} needs at least {} of memory, and the cache and buffers leave {} \
+                     of what this process can have",
                     Size(dimensions.memory_bytes.next_multiple_of(1 << 20)),
                     Size(left_bytes >> 20 << 20)
                 );
                 Err(self.refuse(Code::Invalid, why))
             }
-            _ => Ok(()),
+            Some(left_bytes)
+                if left_bytes < dimensions.memory_bytes + dimensions.full_map_bytes =>
+            {
+                let why = format!(
+                    "the map of array {name} needs {} of memory once all is written, and this \
+                     process can spare {}, so writes to new places would be refused before then",
+                    Size(dimensions.full_map_bytes.next_multiple_of(1 << 20)),
+                    Size((left_bytes - dimensions.memory_bytes) >> 20 << 20)
+                );
+                Ok(Some(self.config.locate(&self.array.name, why)))
+            }
+            _ => Ok(None),
         }
     }
 

@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::node::memory;
 use crate::ports::Port;
 use arrays::Outlook;
-use running::Running;
+pub use running::Running;
 
 /// Refuses what would stop `serve`, and returns warnings of what it would put up with.
 pub fn check(config: &Config, socket: &Path) -> Result<Vec<String>> {

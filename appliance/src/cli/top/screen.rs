@@ -32,7 +32,7 @@ pub fn draw(earlier: &Status, now: &Status, width: usize, height: usize) -> Vec<
     let mut lines =
         vec![format!("{}. q quits.", status::heading(now)), reactors(earlier, now, interval)];
     lines.extend(cache(earlier, now, interval));
-    lines.extend(now.arrays.iter().flat_map(array));
+    lines.extend(now.arrays.iter().flat_map(|it| array(earlier, it, interval)));
     lines.extend(problems(now, height / 4));
 
     let volumes = volumes(earlier, now, interval);
@@ -89,7 +89,7 @@ fn cache(earlier: &Status, now: &Status, interval: Interval) -> [String; 2] {
     ]
 }
 
-fn array(array: &ArrayStatus) -> Vec<String> {
+fn array(earlier: &Status, array: &ArrayStatus, interval: Interval) -> Vec<String> {
     let state = match array.state {
         ArrayState::Healthy => style(status::condition(array)).green(),
         _ => style(status::condition(array)).red().bold(),
@@ -105,7 +105,21 @@ fn array(array: &ArrayStatus) -> Vec<String> {
         100.0 * array.journal_fill,
         array.repairs.data_pages + array.repairs.metadata_pages,
     );
-    [summary].into_iter().chain(status::sweeps(array).map(|line| format!("  {line}"))).collect()
+    let earlier = earlier.arrays.iter().find(|it| it.name == array.name).unwrap_or(array);
+    let details =
+        [amplification(earlier, array, interval)].into_iter().chain(status::sweeps(array));
+    [summary].into_iter().chain(details.map(|line| format!("  {line}"))).collect()
+}
+
+fn amplification(earlier: &ArrayStatus, now: &ArrayStatus, interval: Interval) -> String {
+    let from_hosts = interval.rate(earlier.host_bytes_written, now.host_bytes_written);
+    let to_drives = interval.rate(earlier.drive_bytes_written, now.drive_bytes_written);
+    let ratio = match from_hosts {
+        0 => "-".into(),
+        _ => format!("{:.1}", to_drives as f64 / from_hosts as f64),
+    };
+    let (from_hosts, to_drives) = (Size(from_hosts), Size(to_drives));
+    format!("write amplification {ratio}: {from_hosts}/s from hosts, {to_drives}/s to drives")
 }
 
 /// The busiest first.
@@ -197,6 +211,18 @@ fn tail(name: &str, width: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_write_amplification_is_of_the_interval_alone() {
+        let written = |from_hosts, to_drives| {
+            let mut array = ArrayStatus::default();
+            (array.host_bytes_written, array.drive_bytes_written) = (from_hosts, to_drives);
+            array
+        };
+        let line = |now| amplification(&written(1000, 1000), &now, Interval(2.0));
+        assert!(line(written(1200, 1700)).starts_with("write amplification 3.5:"));
+        assert!(line(written(1000, 1700)).starts_with("write amplification -:"));
+    }
 
     #[test]
     fn the_percentile_is_of_the_interval_alone() {

@@ -32,6 +32,8 @@ impl Collector for Snapshot {
         let rows: Vec<_> =
             status.arrays.iter().map(|it| (Labels::of("array", &it.name), it)).collect();
         arrays(page, &rows)?;
+        redundancy(page, &rows)?;
+        costs(page, &rows)?;
         sweeps(page, &rows)?;
         drives(page, &divide(&rows, "drive", |&array| distinct_drives(array)))
     }
@@ -136,16 +138,45 @@ fn arrays(page: &mut Page, rows: &Rows<&ArrayStatus>) -> fmt::Result {
     })
 }
 
+fn redundancy(page: &mut Page, rows: &Rows<&ArrayStatus>) -> fmt::Result {
+    page.family("array_parity", "Members that it can lose when healthy.", rows, |it| it.parity)?;
+    let help = "Members that are missing, or still being rebuilt.";
+    page.family("array_missing_members", help, rows, |it| it.missing_members)
+}
+
+fn costs(page: &mut Page, rows: &Rows<&ArrayStatus>) -> fmt::Result {
+    let help = "What hosts have written to it.";
+    page.family("array_host_written_bytes_total", help, rows, |it| it.host_bytes_written)?;
+    let help = "What it has written to its drives, for whatever reason.";
+    page.family("array_drive_written_bytes_total", help, rows, |it| it.drive_bytes_written)?;
+    let help = "Bytes to the drives for each from hosts since it started, or NaN.";
+    page.family("array_write_amplification_ratio", help, rows, |it| match it.host_bytes_written {
+        0 => f64::NAN,
+        host_bytes => it.drive_bytes_written as f64 / host_bytes as f64,
+    })?;
+    page.family("array_map_memory_bytes", "What its map takes.", rows, |it| it.map_memory_bytes)?;
+    let help = "1 if it refuses writes to new places, since its map can have no more memory.";
+    page.family("array_out_of_map_memory", help, rows, |it| u32::from(it.is_out_of_map_memory))
+}
+
 fn sweeps(page: &mut Page, rows: &Rows<&ArrayStatus>) -> fmt::Result {
     let running: &Vec<(_, Progress)> = &divide(rows, "sweep", |array| {
-        let both = [("rebuild", array.rebuild), ("scrub", array.scrub)].into_iter();
-        both.filter_map(|(what, progress)| Some((what.into(), progress?)))
+        let reshape = array.reshape.map(|reshape| reshape.progress);
+        let all = [("rebuild", array.rebuild), ("reshape", reshape), ("scrub", array.scrub)];
+        all.into_iter().filter_map(|(what, progress)| Some((what.into(), progress?)))
     });
-    page.family("array_sweep_progress_ratio", "How far a rebuild or a scrub is.", running, |it| {
-        it.done_bytes as f64 / it.total_bytes.max(1) as f64
-    })?;
+    page.family(
+        "array_sweep_progress_ratio",
+        "How far a rebuild, reshape or scrub is.",
+        running,
+        |it| it.done_bytes as f64 / it.total_bytes.max(1) as f64,
+    )?;
     page.family("array_sweep_remaining_seconds", "Its time left, or NaN.", running, |it| {
         it.seconds_left.map_or(f64::NAN, |seconds| seconds as f64)
+    })?;
+    let help = "1 if a reshape stands still until a drive is back, replaced or rebuilt.";
+    page.family("array_reshape_waiting", help, rows, |it| {
+        u32::from(it.reshape.is_some_and(|reshape| reshape.is_waiting))
     })?;
     page.family(
         "array_last_scrub_timestamp_seconds",
@@ -173,6 +204,10 @@ fn drives(page: &mut Page, rows: &Rows<&DriveStatus>) -> fmt::Result {
     })?;
     page.family("drive_needs_replacing", "1 if it is out, with none in its stead.", rows, |it| {
         u32::from(it.needs_replacing)
+    })?;
+    let help = "1 for a spare that cannot stand in for every member.";
+    page.family("drive_spare_too_small", help, rows, |it| {
+        u32::from(it.state == Spare && it.reason.is_some())
     })?;
     let traffic = &divide(rows, "operation", |it| {
         [
