@@ -147,13 +147,14 @@ def test_lost_journal_records_wait_for_the_operators_word(appliance, data):
     appliance.config["reactors"]["cores"][1:] = []
     appliance.start()
     first = len(data.expected)
-    writes = [f"-cwrite -P {number} {first + number * 8192} 4k" for number in range(1, 251)]
+    # Lower patterns are in `data`, and old records of those may still be in the journal's space.
+    writes = [f"-cwrite -P {number} {first + number * 8192} 4k" for number in range(41, 251)]
     host_tool("qemu-io", "-f", "raw", *writes, appliance.iscsi_url())
     appliance.kill()
     # A record's header lies before its page, and the journal within a drive's first 40 MiB.
     for drive in appliance.drives:
         with open(drive, "r+b") as file, mmap.mmap(file.fileno(), 40 * MIB) as bytes_:
-            for number in range(2, 240):
+            for number in range(42, 240):
                 if (place := bytes_.find(bytes([number]) * 4096)) >= 0:
                     bytes_[place - 4096 : place + 4096] = bytes(8192)
 
@@ -166,7 +167,7 @@ def test_lost_journal_records_wait_for_the_operators_word(appliance, data):
     appliance.start()
     assert appliance.array()["state"] == "healthy"
     data.check()
-    reads = [f"-cread -P 0 {first + 2 * 8192} 4k", f"-cread -P 250 {first + 250 * 8192} 4k"]
+    reads = [f"-cread -P 0 {first + 42 * 8192} 4k", f"-cread -P 250 {first + 250 * 8192} 4k"]
     assert "failed" not in host_tool("qemu-io", "-f", "raw", *reads, appliance.iscsi_url()).stdout
 
 

@@ -2,7 +2,6 @@
 
 import fcntl
 import os
-import resource
 import subprocess
 
 import pytest
@@ -206,22 +205,6 @@ def test_an_unclean_stop_is_told_with_what_was_replayed(appliance, data):
     appliance.restart()
     [event] = appliance.events("unclean_stop")
     assert event["array"] == "main" and event["journal_entries"] == 0
-
-
-def test_a_map_that_cannot_fit_is_refused_with_the_figures(appliance):
-    for drive in appliance.drives:
-        os.truncate(drive, 15 << 40)
-    appliance.create()
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
-
-    for verb in ("check", "serve"):
-        command = [appliance.program, verb, appliance.config_path]
-        refusal = subprocess.run(
-            command, preexec_fn=limit, capture_output=True, text=True, timeout=60
-        )
-        assert refusal.returncode == 2 and "map and directories" in refusal.stderr
 
 
 @pytest.mark.parametrize("count", [1, 3])

@@ -70,6 +70,15 @@ def test_metrics_are_true_and_pass_promtool(appliance, promtool):
     assert float(samples['remora_array_sweep_progress_ratio{array="main",sweep="rebuild"}']) < 1
     assert int(samples["remora_cache_read_hits_total"]) == appliance.status()["cache"]["read_hits"]
 
+    from_hosts, to_drives = (
+        int(samples[f'remora_array_{source}_written_bytes_total{{array="main"}}'])
+        for source in ("host", "drive")
+    )
+    assert 8 * MIB < from_hosts < 9 * MIB and to_drives > 1.25 * from_hosts
+    ratio = float(samples['remora_array_write_amplification_ratio{array="main"}'])
+    assert ratio == pytest.approx(to_drives / from_hosts)
+    assert samples['remora_array_missing_members{array="main"}'] == "1"
+
     families = set(re.findall(r"^# TYPE (\S+)", text, re.MULTILINE))
     alerts = (ROOT / "configs/prometheus/alerts.yaml").read_text()
     assert set(re.findall(r"remora_\w+", alerts)) <= families

@@ -49,6 +49,11 @@ class Appliance:
             drive.truncate(size)
         return self.folder / name
 
+    def use_drives(self, count: int, size: int, **keys: object) -> None:
+        """Gives the first array so many blank drives, and any other keys."""
+        self.drives = [self.blank_drive(f"d{number}.img", size) for number in range(count)]
+        self.config["arrays"][0].update(drives=[drive.name for drive in self.drives], **keys)
+
     def advertise_to_guest(self) -> None:
         """Makes discovery name the address at which the guest, and only it, finds the host."""
         for protocol in ("nvme", "iscsi"):
@@ -136,6 +141,12 @@ class Appliance:
         command = [self.program, "--socket", self.socket, *arguments]
         return run(command, check=check, folder=self.folder, stdin=stdin)
 
+    def begin(self, *arguments: object) -> "subprocess.Popen[str]":
+        """Starts `remora ARGUMENTS`, and does not wait for it."""
+        command = [str(word) for word in (self.program, "--socket", self.socket, *arguments)]
+        pipe = subprocess.PIPE
+        return subprocess.Popen(command, cwd=self.folder, stdout=pipe, stderr=pipe, text=True)
+
     def api(self, method: str, path: str, body: object = None) -> tuple[int, Any]:
         """Calls the control API, and returns the HTTP status and the JSON."""
         connection = http.client.HTTPConnection("remora")
@@ -161,6 +172,15 @@ class Appliance:
     def array(self) -> Any:
         """The status of the first array."""
         return self.status()["arrays"][0]
+
+    def drive(self, name: str) -> Any:
+        """The status of the first array's drive with this file name, or None."""
+        drives = self.array()["drives"]
+        return next((drive for drive in drives if Path(drive["name"]).name == name), None)
+
+    def problems(self) -> str:
+        """All that `remora status` finds wrong, and advises."""
+        return "\n".join(f"{it['what']} {it['next']}" for it in self.status()["problems"])
 
     def wait_for_state(self, state: str, timeout: float = 60) -> None:
         """Waits until the first array is in this state."""

@@ -1,5 +1,6 @@
 """Known data on a volume, put there and checked by QEMU's iSCSI initiator."""
 
+import json
 import random
 
 from harness.appliance import MIB, Appliance
@@ -27,6 +28,16 @@ class Data:
             self.expected[offset : offset + length] = bytes([pattern]) * length
             commands += ["-c", f"write -P {pattern} {offset} {length}"]
         host_tool("qemu-io", "-f", "raw", *commands, self.appliance.iscsi_url(self.volume))
+
+    def check_drives(self) -> None:
+        """As `check`, with an empty cache. A scrub must then find nothing to repair."""
+        self.appliance.stop()
+        self.appliance.start()
+        self.check()
+        array = ["--array", self.appliance.volume(self.volume)["array"]]
+        self.appliance.command("rate-limit", "none", *array)
+        scrubbed = json.loads(self.appliance.command("scrub", "--wait", "--json", *array).stdout)
+        assert not any(scrubbed["repairs"].values())
 
     def check(self) -> None:
         """Reads it all back. Before the first `write`, it must be zeros."""

@@ -45,14 +45,14 @@ class Connection:
 
 
 class IscsiHost(Connection):
-    """A session with the first volume. The same `number` is the same initiator port."""
+    """A session with a volume, by default the first. The same `number` is the same initiator."""
 
     GOOD, CHECK_CONDITION, CONFLICT = 0x00, 0x02, 0x18
 
-    def __init__(self, appliance: Appliance, number: int) -> None:
+    def __init__(self, appliance: Appliance, number: int | str, iqn: str = "") -> None:
         super().__init__(appliance.iscsi_port)
         self.cmd_sn = 0
-        target = appliance.first_volume["iqn"]
+        target = iqn or appliance.first_volume["iqn"]
         keys = f"InitiatorName=iqn.2000-01.test:{number}\0TargetName={target}\0"
         self._send(b"\x43\x87\0\0", bytes(40), keys.encode())
         assert self._receive()[0][36:38] == b"\0\0", "the login was refused"
@@ -76,15 +76,16 @@ class IscsiHost(Connection):
         self._send(b"\x40\x80\0\0", struct.pack(">8xIiI20x", 1, -1, self.cmd_sn), b"")
         assert self._receive()[0][0] == 0x20
 
-    def read(self, lba: int) -> bytes:
-        """One block."""
-        status, data = self.execute(struct.pack(">BxQI", 0x88, lba, 1), expected=BLOCK)
+    def read(self, lba: int, blocks: int = 1) -> bytes:
+        """One block, or as many as fit in a PDU."""
+        cdb = struct.pack(">BxQI", 0x88, lba, blocks)
+        status, data = self.execute(cdb, expected=blocks * BLOCK)
         assert status == self.GOOD
         return data
 
     def write(self, lba: int, data: bytes) -> int:
-        """The status of writing one block."""
-        return self.execute(struct.pack(">BxQI", 0x8A, lba, 1), data)[0]
+        """The status of writing one block, or as many as fit in a PDU."""
+        return self.execute(struct.pack(">BxQI", 0x8A, lba, len(data) // BLOCK), data)[0]
 
     def swap(self, lba: int, old: bytes, new: bytes) -> bool:
         """COMPARE AND WRITE. False is a miscompare."""
@@ -96,6 +97,12 @@ class IscsiHost(Connection):
         """The status of a PERSISTENT RESERVE OUT for the type Write Exclusive."""
         cdb = struct.pack(">BBB2xI", 0x5F, action, 1, 24)
         return self.execute(cdb, struct.pack(">QQ4xB3x", key, other, persist))[0]
+
+    def keys(self) -> list[int]:
+        """The registered keys, from PERSISTENT RESERVE IN."""
+        status, data = self.execute(struct.pack(">BB5xH", 0x5E, 0, 2048), expected=2048)
+        assert status == self.GOOD
+        return [key for (key,) in struct.iter_unpack(">Q", data[8:])]
 
     def _send(self, start: bytes, fields: bytes, data: bytes) -> None:
         padding = bytes(-len(data) % 4)
