@@ -5,11 +5,12 @@ use std::ops::Range;
 use crate::sparse::Sparse;
 use crate::units::index;
 
-const BLOCK_WORDS: u64 = 512;
+const WORDS_PER_BLOCK: usize = 512;
+const BLOCK_WORDS: u64 = WORDS_PER_BLOCK as u64;
 
 /// `W` is a word of flags.
 #[derive(Default)]
-pub(crate) struct Bitmap<W>(Sparse<[W; BLOCK_WORDS as usize]>);
+pub(crate) struct Bitmap<W>(Sparse<[W; WORDS_PER_BLOCK]>);
 
 impl<W: Default> Bitmap<W> {
     /// The word that has a bit, and the bit's mask in it.

@@ -70,6 +70,7 @@ mod tests {
         (4..32).for_each(|_| load.begin_request());
         (0..32).for_each(|_| load.end_request());
         assert_eq!(pace(), (64, 3 * work));
-        assert_eq!((0..8).map(|_| pace()).last(), Some((512, Duration::ZERO)));
+        (0..7).for_each(|_| _ = pace());
+        assert_eq!(pace(), (512, Duration::ZERO));
     }
 }
