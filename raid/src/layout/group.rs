@@ -128,7 +128,7 @@ impl Group {
 
     /// Takes in `next` if that goes on just where this ends, and says whether it did.
     pub(crate) fn absorb(&mut self, next: &Self, chunk_pages: usize) -> bool {
-        if self.slots(chunk_pages).is_none() {
+        if self.slots(chunk_pages).and(next.slots(chunk_pages)).is_none() {
             return false;
         }
         let mut joined = Self { pages: self.pages + next.pages, ..self.clone() };
@@ -157,6 +157,8 @@ mod tests {
         tail.draining = true;
         assert!(!head.absorb(&tail, 4));
         tail.draining = false;
+        let journal = Group { holds: Holds::Journal(0), pages: 6, ..tail.clone() };
+        assert!(!head.absorb(&journal, 4), "it is not even made of whole chunks");
         assert!(head.absorb(&tail, 4) && head == whole);
     }
 }
