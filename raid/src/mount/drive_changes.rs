@@ -6,6 +6,7 @@ use futures_util::future::join_all;
 use uuid::Uuid;
 
 use super::control::ControlPlane;
+use super::labels::LabelLock;
 use super::search::{DriveSearch, SearchLock};
 use crate::create::{self, MAX_SPARES};
 use crate::engine::Engine;
@@ -165,10 +166,14 @@ impl DriveChanges {
             lifecycle.check_running()?;
             label::wipe(&open.queue, open.pages()).await.map_err(|error| open.failed(error))?;
         }
-        let attach = |new: &Newcomer| labels.attach(new.record.id, new.open.clone());
-        labels
-            .try_commit(|label| change(label).map(|()| newcomers.iter().for_each(attach)))
-            .await?;
+        let lock = labels.lock().await;
+        lifecycle.check_running()?;
+        let mut next = labels.snapshot();
+        change(&mut next)?;
+        self.give_present_label(&lock, newcomers).await?;
+        newcomers.iter().for_each(|new| labels.attach(new.record.id, new.open.clone()));
+        labels.commit_locked(&lock, next).await?;
+        drop(lock);
 
         if !newcomers.is_empty() {
             context
@@ -184,6 +189,21 @@ impl DriveChanges {
                 new.record.name
             )))
         })
+    }
+
+    /// A label is written only after its parent is on every drive that it names. Otherwise a power
+    /// cut could leave the array waiting for a drive that has no label to be known by.
+    async fn give_present_label(
+        &self,
+        _lock: &LabelLock,
+        newcomers: &[Newcomer],
+    ) -> Result<(), ArrayError> {
+        let body = label::encode(&self.control.labels.current());
+        let write = async |Newcomer { open, record, .. }: &Newcomer| {
+            let written = label::write(&open.queue, open.pages(), record.id, &body).await;
+            written.map_err(|error| open.failed(error))
+        };
+        join_all(newcomers.iter().map(write)).await.into_iter().collect()
     }
 }
 

@@ -3,6 +3,7 @@
 mod assembly;
 mod byte_array;
 mod costs;
+mod cut_commands;
 mod losses;
 mod power_cuts;
 mod repair;
