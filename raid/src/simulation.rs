@@ -1,9 +1,13 @@
 //! For the fault simulator: arrays of any geometry, and where things lie on their drives.
 
+mod survey;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use remora_drives::Opener;
+
+pub use survey::{Peers, Survey};
 
 use crate::array::Array;
 use crate::engine::CheckpointScope;
@@ -59,6 +63,16 @@ impl Options {
 }
 
 impl Array {
+    /// Waits out the work under way, and writes to every drive. The status then shows each drive
+    /// that has been away or has failed a command.
+    pub async fn take_stock(&self) -> Result<(), ArrayError> {
+        self.change(async |mount| {
+            mount.quiesce().await?;
+            Ok(mount.checkpointer().checkpoint(CheckpointScope::Destaged).await?)
+        })
+        .await
+    }
+
     /// Maps every stripe of an empty array without writing it, to measure a start with a full map.
     pub async fn map_every_stripe(&self) -> Result<(), ArrayError> {
         self.change(async |mount| {
@@ -97,6 +111,26 @@ impl Atlas {
     pub fn planned(drives: usize, drive_pages: u64, chunk_bytes: u64) -> Result<Self, ArrayError> {
         let sizes = (0..drives).map(|role| (Role(role), drive_pages)).collect();
         Ok(Self(Arc::new(plan::create(layout::Geometry::new(drives, 1, chunk_bytes)?, &sizes)?)))
+    }
+
+    /// What `create` would make of drives with so many pages for their pieces, if it allowed stripes
+    /// and journal groups as small as those of `geometry`. Its extents and slots are ignored.
+    pub fn spread(geometry: Geometry, parity: usize, room_pages: &[u64]) -> Option<Self> {
+        let like = geometry.layout(parity, CATALOGUE_PAGES)?;
+        let sizes = room_pages.iter().map(|room| room + like.empty_drive_pages());
+        let sizes = (0..).map(Role).zip(sizes).collect();
+        plan::create_around(like.geometry, CATALOGUE_PAGES, like.journal_pages, &sizes)
+            .map(|layout| Self(Arc::new(layout)))
+    }
+
+    /// How large the member in each role must be.
+    pub fn pages_by_role(&self) -> Vec<u64> {
+        self.0.roles().into_iter().map(|role| self.0.drive_pages(role)).collect()
+    }
+
+    /// What a migration would give the catalogue of this array of format 1.
+    pub fn migrated_catalogue_pages(&self) -> u64 {
+        label::format1::migrated_layout(&self.0).catalogue_pages
     }
 
     /// Makes an array that is laid out just so.

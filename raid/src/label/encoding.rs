@@ -38,7 +38,7 @@ pub(crate) fn encode(label: &Label) -> Encoded {
 }
 
 /// `None` if it makes no sense.
-pub(super) fn decode(version: u32, bytes: &[u8]) -> Result<Option<Label>, Newer> {
+pub(crate) fn decode(version: u32, bytes: &[u8]) -> Result<Option<Label>, Newer> {
     let label = match version {
         0 => None,
         1 => format1::decode(bytes),

@@ -18,6 +18,8 @@ pub(crate) use body::{CatalogueHead, Label, new_id};
 pub(crate) use copies::places;
 pub(crate) use copies::{Found, MAX_BODY_BYTES, read, wipe, write};
 pub(crate) use drive_record::{DriveRecord, EjectReason, Standing};
+#[cfg(feature = "simulation")]
+pub(crate) use encoding::decode;
 pub(crate) use encoding::{Newer, encode};
 pub(crate) use generation::Generation;
 pub(crate) use journal_state::JournalState;

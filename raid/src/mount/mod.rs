@@ -255,6 +255,11 @@ impl Mount {
     }
 
     #[cfg(feature = "simulation")]
+    pub(crate) async fn quiesce(&self) -> Result<(), ArrayError> {
+        Ok(self.control.engines.quiesce().await?)
+    }
+
+    #[cfg(feature = "simulation")]
     pub(crate) fn tables(&self) -> &Tables {
         &self.tables
     }

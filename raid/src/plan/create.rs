@@ -18,19 +18,29 @@ pub(crate) fn create(geometry: Geometry, sizes: &Sizes) -> Result<Layout, ArrayE
     let journal_pages = overheads::journal_pages(sizes, geometry.width);
     let run_pages = geometry.run_pages;
     let pages_per_copy = journal_pages / (groups as u64 * width * copies) / run_pages * run_pages;
+    let journal_pages = pages_per_copy.max(run_pages) * width / 2;
+    create_around(geometry, overheads::catalogue_pages(sizes), journal_pages, sizes)
+        .ok_or_else(|| ArrayError::invalid("the drives are too small for a chunk of that size"))
+}
+
+/// Likewise, with a catalogue and groups of the journal that have these sizes.
+pub(crate) fn create_around(
+    geometry: Geometry,
+    catalogue_pages: u64,
+    journal_pages: u64,
+    sizes: &Sizes,
+) -> Option<Layout> {
     let empty = Layout {
         geometry,
-        catalogue_pages: overheads::catalogue_pages(sizes),
-        journal_pages: pages_per_copy.max(run_pages) * width / 2,
+        catalogue_pages,
+        journal_pages,
         tables: Vec::new(),
         capacity_extents: 0,
         groups: Vec::new(),
     };
     let mut additions = Additions::to(empty, sizes);
-    (additions.extend_journal(groups))
-        .and_then(|()| additions.finish(u64::MAX, 0))
-        .filter(Layout::is_valid)
-        .ok_or_else(|| ArrayError::invalid("the drives are too small for a chunk of that size"))
+    additions.extend_journal(overheads::spread(sizes, geometry.width))?;
+    additions.finish(u64::MAX, 0).filter(Layout::is_valid)
 }
 
 /// The layout of three of the smallest drives.

@@ -11,6 +11,8 @@ mod remove;
 #[cfg(test)]
 mod tests;
 
+#[cfg(feature = "simulation")]
+pub(crate) use create::create_around;
 #[cfg(test)]
 pub(crate) use create::smallest;
 pub(crate) use create::{MIN_DRIVE_PAGES, create};

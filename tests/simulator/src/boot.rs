@@ -9,26 +9,29 @@ use remora_raid::{ArrayState, Options};
 
 use crate::rig::Node;
 use crate::world::World;
-use crate::{hosts, operator};
+use crate::{healing, hosts, operator, outage, phases, volumes};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Script {
     /// Hosts, faults and the operator, all at once.
     Ordinary,
-    /// Repairs everything, and checks that the array is as good as new.
+    /// Repairs everything, and checks that the array is as good as new and can lose drives again.
     Last,
 }
 
 pub(crate) async fn run(world: Rc<World>, script: Script) {
-    let Some(node) = start(&world).await else { return };
+    let Some(node) = start(&world, script).await else { return };
     let node = Rc::new(node);
-    let _watching = reactor::spawn(watch(world.clone(), node.clone()));
-    operator::check_volumes(&world, &node).await;
+    let _watching = reactor::spawn(phases::watch(world.clone(), node.clone()));
+    volumes::check(&world, &node).await;
 
     if script == Script::Last {
         hosts::audit(&world, &node).await;
-        operator::heal(&world, &node).await;
+        healing::heal(&world, &node).await;
+        healing::finish_reshape(&world, &node).await;
         hosts::rewrite_what_is_lost(&world, &node).await;
+        world.faults.lose_all_it_can(&world);
+        hosts::audit(&world, &node).await;
     } else {
         // Reading settles what a cut left open, so sometimes it is left open for the next cut.
         if world.one_in(3) {
@@ -47,16 +50,30 @@ pub(crate) async fn run(world: Rc<World>, script: Script) {
     if script == Script::Last || world.one_in(2) {
         world.phase.set("cuts while stopping, or after");
         let stopped = node.array.stop().await;
-        operator::judge(&world, "stopping", stopped);
+        world.judge("stopping", stopped);
     }
 }
 
-async fn start(world: &Rc<World>) -> Option<Node> {
-    let mut options = Options::default().sabotaged(world.sabotage);
+fn pick_options(world: &World, script: Script) -> Options {
+    let mut options = Options::default();
     options.checksum_cache_bytes = Some(world.pick_from(&[2, 6, 1000]) * PAGE_SIZE);
+    if world.migration.is_put_off() {
+        options = options.keeping_format_1();
+    } else if script == Script::Ordinary && world.one_in(3) {
+        // Its rounds take steps, so such a boot seldom lasts for the seconds that some faults need.
+        options = options.trimming_after(Duration::from_micros(100 << world.pick(..6)));
+    }
+    world.without.into_iter().fold(options, |options, it| it.take_out_of(options))
+}
+
+async fn start(world: &Rc<World>, script: Script) -> Option<Node> {
+    let options = pick_options(world, script);
     let cache_bytes = world.pick_from(&[0, 0, 32, 200]) * PAGE_BYTES;
 
-    let unplugged = world.faults.before_start(world);
+    let unplugged = world.one_in(40) && world.budget.is_unspent();
+    if unplugged {
+        outage::unplug_too_many(world);
+    }
     let writes = world.rig.total(|counts| counts.writes);
     let node = world
         .rig
@@ -68,11 +85,11 @@ async fn start(world: &Rc<World>) -> Option<Node> {
         reactor::sleep(Duration::from_secs(3)).await;
         let status = node.array.status().await;
         if status.state != ArrayState::Failed
-            || status.needed_drives.len() != 2
+            || status.needed_drives.len() != world.shape.parity + 1
             || world.rig.total(|counts| counts.writes) != writes
         {
             world.violate(format!(
-                "with two members missing, the array wrote or did not fail: {status:?}"
+                "with too many members missing, the array wrote or did not fail: {status:?}"
             ));
         }
         world.outage.end();
@@ -84,29 +101,10 @@ async fn start(world: &Rc<World>) -> Option<Node> {
     let Some(reason) = status.reason.filter(|_| status.state == ArrayState::Failed) else {
         return Some(node);
     };
-    if world.faults.is_past_budget() && reason.contains("journal") {
+    if world.budget.is_exceeded() && reason.contains("journal") {
         world.note("starts refused for a journal damaged past the budget");
     } else {
         world.violate(format!("the array did not start: {reason}"));
     }
     None
-}
-
-/// Keeps track of what the array is doing, for the count of where cuts fell.
-async fn watch(world: Rc<World>, node: Rc<Node>) {
-    loop {
-        let (changed, status) = (node.array.changed(), node.array.status().await);
-        world.faults.learn_roles(&status);
-        world.faults.check_blame(&world, &status);
-        if !world.phase.get().contains("stopping") {
-            world.phase.set(match status.state {
-                ArrayState::Healthy if status.scrub.is_some() => "cuts while scrubbing",
-                ArrayState::Healthy => "cuts while healthy",
-                ArrayState::Degraded => "cuts while degraded",
-                ArrayState::Rebuilding => "cuts while rebuilding",
-                ArrayState::Failed => "cuts while failed",
-            });
-        }
-        changed.await;
-    }
 }

@@ -1,17 +1,19 @@
-//! Rot, aimed at the places that matter.
+//! Rot, aimed at the places that matter in the array's present layout.
+
+use std::collections::BTreeMap;
 
 use remora_drives::sim::SimDrive;
-use remora_raid::simulation::Place;
+use remora_pages::Page;
+use remora_raid::simulation::{Peers, Place, Survey};
 
 use crate::world::World;
+
+/// No group has data beyond so many slots, although those of a wide array have thousands.
+const MOST_USED_SLOTS: usize = 512;
 
 /// Spoils a page so that it reads wrong, or so that it does not read at all.
 fn spoil(world: &World, drive: &SimDrive, page: u64) {
     if world.one_in(3) { drive.make_unreadable(page) } else { drive.rot(page) }
-}
-
-fn spoil_place(world: &World, members: &[String], (role, page): Place) {
-    spoil(world, &world.rig.drive(&members[role]), page);
 }
 
 /// Spoils some share of all that one drive holds.
@@ -22,101 +24,127 @@ pub(crate) fn rot_drive(world: &World, drive: &SimDrive) {
     in_use.filter(|_| world.one_in(odds)).for_each(|page| spoil(world, drive, page));
 }
 
-/// Spoils one page in each of many rows, journal pages and table pages, and one label on each drive.
-pub(crate) fn scatter(world: &World, members: &[String]) {
-    let (atlas, geometry) = (&world.rig.atlas, world.rig.atlas.geometry());
-    let rows = (0..world.shape.used_slots())
-        .flat_map(|slot| (0..geometry.chunk_pages).map(move |row| atlas.row(slot, row)));
-    let journal = (0..2 * geometry.journal_pages).map(|page| atlas.journal_page(page));
-    let tables = world
-        .shape
-        .used_table_pages(atlas.table_pages())
-        .into_iter()
-        .map(|page| atlas.table_page(page));
-    for group in rows.chain(journal).chain(tables).filter(|_| world.one_in(3)) {
-        spoil_place(world, members, world.pick_from(&group));
-    }
-    (0..geometry.drives).for_each(|role| {
-        spoil_place(world, members, (role, world.pick_from(&atlas.label_copies())))
-    });
+/// The array as its newest label has it.
+pub(crate) struct Target<'a> {
+    world: &'a World,
+    survey: Survey,
+    by_role: BTreeMap<usize, SimDrive>,
 }
 
-/// Spoils two pages of a row, or every copy of a table page or of a page in the journal.
-pub(crate) fn exceed_budget(world: &World, members: &[String]) {
-    let (atlas, geometry) = (&world.rig.atlas, world.rig.atlas.geometry());
-    let (what, places) = match world.pick(..4) {
-        0 => {
-            let page = world.pick_from(&world.shape.used_table_pages(atlas.table_pages()));
-            ("table pages lost in every copy", atlas.table_page(page))
+impl<'a> Target<'a> {
+    pub(crate) fn new(world: &'a World) -> Self {
+        let survey = world.bays.survey();
+        let drives = survey.status().drives.into_iter();
+        let by_role = drives.filter_map(|it| Some((it.role?, world.rig.drive(&it.name)))).collect();
+        Self { world, survey, by_role }
+    }
+
+    fn peek(&self, (role, page): Place) -> Option<Page> {
+        Some(self.by_role.get(&role)?.peek(page))
+    }
+
+    fn is_written(&self, peers: &Peers) -> bool {
+        peers.iter().any(|it| self.peek(it[0]).is_some_and(|page| !page.is_shared_zero()))
+    }
+
+    fn spoil(&self, (role, page): Place) {
+        self.by_role.get(&role).inspect(|drive| spoil(self.world, drive, page));
+    }
+
+    /// Spoils one page in each of many rows, journal pages, table pages and catalogue pages.
+    pub(crate) fn scatter(&self) {
+        let Self { world, survey, .. } = self;
+        let all = survey.rows(MOST_USED_SLOTS).chain(survey.journal_pages());
+        for peers in all.chain(survey.table_pages()) {
+            if world.one_in(3) && (self.is_written(&peers) || world.one_in(8)) {
+                self.spoil(world.pick_from(&peers[world.pick_index(peers.len())]));
+            }
         }
-        1 => {
-            let slot = u32::try_from(world.pick(..u64::from(world.shape.used_slots())))
-                .expect("it is less than a u32");
-            let mut row = atlas.row(slot, world.pick_index(geometry.chunk_pages));
-            (
-                "rows with two pages lost",
-                (0..2).map(|_| row.swap_remove(world.pick_index(row.len()))).collect(),
-            )
+        let roles: Vec<usize> = self.by_role.keys().copied().collect();
+        survey.catalogue_pages().for_each(|page| self.spoil((world.pick_from(&roles), page)));
+    }
+
+    /// Spoils one copy of the label on each member.
+    pub(crate) fn scatter_over_labels(&self) {
+        let world = self.world;
+        for name in self.survey.holders() {
+            spoil(world, &world.rig.drive(&name), world.pick_from(&world.bays.label_places(&name)));
         }
-        _ => match pick_journal_page(world, members) {
-            Some(page) => ("journal pages lost in both copies", atlas.journal_page(page)),
-            None => return,
-        },
-    };
-    world.note(what);
-    places.into_iter().for_each(|place| spoil_place(world, members, place));
+    }
+
+    /// Spoils one page more of a row than it has parities, or every copy of a table page or of a
+    /// page in the journal.
+    pub(crate) fn exceed_budget(&self) {
+        let Self { world, survey, .. } = self;
+        let pick_written = |all: &mut dyn Iterator<Item = Peers>| {
+            world.pick_any(&all.filter(|peers| self.is_written(peers)).collect::<Vec<_>>())
+        };
+        let (what, peers) = match world.pick(..4) {
+            0 => ("table pages lost in every copy", pick_written(&mut survey.table_pages())),
+            1 => (
+                "rows with more pages lost than parities",
+                pick_written(&mut survey.rows(MOST_USED_SLOTS))
+                    .map(|row| world.pick_several(row, world.shape.parity + 1)),
+            ),
+            _ => ("journal pages lost in every copy", self.pick_journal_page()),
+        };
+        if let Some(peers) = peers {
+            world.note(what);
+            peers.into_iter().flatten().for_each(|place| self.spoil(place));
+        }
+    }
+
+    /// A page of a record that is not among the last of its lane, whose loss nobody could detect.
+    fn pick_journal_page(&self) -> Option<Peers> {
+        let (world, journal) = (self.world, self.survey.journal_pages().collect::<Vec<_>>());
+        let copies = |page: usize| {
+            journal[page].iter().map(move |copy| Header::read(page, &self.peek(copy[0])?))
+        };
+        let in_every_copy =
+            |page| copies(page).reduce(|one, other| one.filter(|_| one == other))?;
+        let headers: Vec<Header> = (0..journal.len()).filter_map(in_every_copy).collect();
+        let is_followed = |header: &&Header| headers.iter().any(|later| later.follows(header));
+        let header = world.pick_any(&headers.iter().filter(is_followed).collect::<Vec<_>>())?;
+        let carried = if world.one_in(2) { 0 } else { world.pick_index(header.carried_pages + 1) };
+        let page = header.page + carried;
+        // Each start deals the lanes anew, so a newer record may begin in the middle of an old one.
+        let begins_record = |page| copies(page).any(|header| header.is_some());
+        (!(header.page + 1..=page).any(begins_record)).then(|| journal[page].clone())
+    }
 }
 
 /// A record's header, read as `docs/format.md` describes it.
 #[derive(Clone, Copy, PartialEq)]
 struct Header {
-    page: u64,
+    page: usize,
     /// Its epoch and its lane.
-    lane: (u64, u64),
-    position: u64,
-    acknowledged: u64,
-    carried_pages: u64,
+    lane: (usize, usize),
+    position: usize,
+    acknowledged: usize,
+    carried_pages: usize,
 }
 
-/// A page of a record that is not among the last of its lane, whose loss nobody could detect.
-fn pick_journal_page(world: &World, members: &[String]) -> Option<u64> {
-    let read = |page: u64, (role, place): Place| {
-        let bytes = world.rig.drive(&members[role]).peek(place);
+impl Header {
+    fn read(page: usize, bytes: &Page) -> Option<Self> {
         let number = |at: usize, size: usize| {
-            bytes[at..at + size].iter().rfold(0, |number, &byte| number << 8 | u64::from(byte))
+            bytes[at..at + size].iter().rfold(0, |number, &byte| number << 8 | usize::from(byte))
         };
         let is_whole = bytes.starts_with(b"REMORA\0J")
-            && number(8, 4) == u64::from(remora_pages::crc32c(&bytes[12..]));
-        is_whole.then(|| Header {
+            && number(8, 4) == remora_pages::crc32c(&bytes[12..]) as usize;
+        is_whole.then(|| Self {
             page,
             lane: (number(12, 8), number(36, 2)),
             position: number(20, 8),
             acknowledged: number(28, 8),
             carried_pages: number(38, 2),
         })
-    };
-    let in_both_copies = |page| {
-        let copies = world.rig.atlas.journal_page(page);
-        read(page, copies[0]).filter(|&header| read(page, copies[1]) == Some(header))
-    };
-    let headers: Vec<Header> =
-        (0..2 * world.rig.atlas.geometry().journal_pages).filter_map(in_both_copies).collect();
-    let vouches = |later: &Header, header: &Header| {
-        later.lane == header.lane && later.acknowledged > header.position
-    };
-    // With the later record right behind it, this one cannot wrap round its ring.
-    let is_followed = |header: &&Header| {
-        headers.iter().any(|later| {
-            vouches(later, header)
-                && later.page.wrapping_sub(header.page) == later.position - header.position
-        })
-    };
-    let candidates: Vec<&Header> = headers.iter().filter(is_followed).collect();
-    let header = (!candidates.is_empty()).then(|| world.pick_from(&candidates))?;
-    let page = header.page + if world.one_in(2) { 0 } else { world.pick(..=header.carried_pages) };
-    // Each start deals the lanes anew, so a newer record may begin in the middle of an old one.
-    let begins_record = |page| {
-        world.rig.atlas.journal_page(page).into_iter().any(|place| read(page, place).is_some())
-    };
-    (!(header.page + 1..=page).any(begins_record)).then_some(page)
+    }
+
+    /// Whether it shows the `earlier` record to be durable. With this one right behind it, that one
+    /// cannot wrap round its ring.
+    fn follows(&self, earlier: &Self) -> bool {
+        self.lane == earlier.lane
+            && self.acknowledged > earlier.position
+            && self.page.wrapping_sub(earlier.page) == self.position - earlier.position
+    }
 }

@@ -1,112 +1,56 @@
-//! Which faults may strike when, so that they stay within the budget of one in each stripe.
-//!
-//! That holds if they all strike one drive, or if they are scattered one to a row. Either way no
-//! others come until the array has been rebuilt and scrubbed.
+//! What goes wrong with drives, within the budget, while the array serves or the power is off.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::cell::RefCell;
 use std::time::Duration;
 
 use remora_drives::sim::{Fault, FaultRates, SimDrive, Snapshot};
-use remora_loop as reactor;
-use remora_raid::{ArrayError, ArrayState, ArrayStatus, DriveState};
-use uuid::Uuid;
+use remora_raid::ArrayError;
 
+use crate::damage::{self, Target};
+use crate::outage;
 use crate::rig::Node;
 use crate::world::World;
-use crate::{damage, operator};
-
-#[derive(Clone, Default, PartialEq, Eq)]
-enum Budget {
-    /// Every stripe is whole.
-    #[default]
-    Unspent,
-    /// Anything may happen to the drive of this name.
-    Victim(String),
-    /// Nothing more may happen.
-    Spent,
-}
 
 #[derive(Default)]
 pub(crate) struct Faults {
     may_exceed_budget: bool,
-    /// How many drives may stall for good without taking all the workers.
-    most_stalled: usize,
-    is_past_budget: Cell<bool>,
-    budget: RefCell<Budget>,
-    /// The members' names by role, as of the last time that the array was seen healthy.
-    members: RefCell<Vec<String>>,
-    /// The drives that have given cause to be failed since the budget was last renewed.
-    suspects: RefCell<BTreeSet<String>>,
-    /// The drives that have been seen to be failed.
-    convicts: RefCell<BTreeSet<Uuid>>,
     old_copy: RefCell<Option<(String, Snapshot)>>,
+    /// The members that have caught up since the last scrub, which would hide what they missed.
+    pub returned: RefCell<Vec<String>>,
 }
 
 impl Faults {
-    pub(crate) fn new(may_exceed_budget: bool, most_stalled: usize) -> Self {
-        Self { may_exceed_budget, most_stalled, ..Self::default() }
+    pub(crate) fn new(may_exceed_budget: bool) -> Self {
+        Self { may_exceed_budget, ..Self::default() }
     }
 
-    pub(crate) fn is_past_budget(&self) -> bool {
-        self.is_past_budget.get()
-    }
-
-    pub(crate) fn is_unspent(&self) -> bool {
-        *self.budget.borrow() == Budget::Unspent
-    }
-
-    /// A drive that has done nothing wrong must never be failed, however bad its neighbours.
-    pub(crate) fn check_blame(&self, world: &World, status: &ArrayStatus) {
-        for drive in status.drives.iter().filter(|drive| drive.state == DriveState::Failed) {
-            if self.convicts.borrow_mut().insert(drive.id)
-                && !self.suspects.borrow().contains(&drive.name)
-            {
-                world.violate(format!("sound drive {} was failed: {:?}", drive.name, drive.reason));
+    /// A drive that faults may strike, chosen now if the budget allows one more.
+    pub(crate) fn victim(&self, world: &World) -> Option<(String, SimDrive)> {
+        let victims = world.budget.victims();
+        if world.budget.left() > 0 && (victims.is_empty() || !world.one_in(3)) {
+            let (survey, copied) = (world.bays.survey(), self.old_copy.borrow());
+            let drives = survey.status().drives.into_iter();
+            let mut names = match world.pick(..8) {
+                0..3 => survey.destinations(),
+                3 => drives.filter(|it| it.is_leaving).map(|it| it.name).collect(),
+                4 => drives.map(|it| it.name).collect(),
+                _ => copied.iter().map(|(name, _)| name.clone()).collect(),
+            };
+            names.retain(|name| !victims.contains(name));
+            if names.is_empty() {
+                names.extend(survey.holders().into_iter().filter(|it| !victims.contains(it)));
             }
+            let name = world.pick_from(&names);
+            world.count("faults of a destination", survey.destinations().contains(&name).into());
+            world.budget.add_victim(&name);
+            return Some(named(world, name));
         }
-    }
-
-    fn suspect(&self, world: &World, name: &str) -> SimDrive {
-        self.suspects.borrow_mut().insert(name.to_owned());
-        world.rig.drive(name)
-    }
-
-    pub(crate) fn learn_roles(&self, status: &ArrayStatus) {
-        if status.state == ArrayState::Healthy {
-            self.members.replace(
-                status.drives[..status.members].iter().map(|drive| drive.name.clone()).collect(),
-            );
-        }
-    }
-
-    /// The members by role, while the budget is unspent.
-    fn members(&self, world: &World) -> Vec<String> {
-        let members = self.members.borrow();
-        if members.is_empty() { &world.rig.spec.drives } else { &*members }.clone()
-    }
-
-    /// The one drive that faults may strike, chosen now if need be.
-    fn victim(&self, world: &World) -> Option<(String, SimDrive)> {
-        if self.is_unspent() {
-            let copied = self
-                .old_copy
-                .borrow()
-                .as_ref()
-                .map(|(name, _)| name.clone())
-                .filter(|_| world.one_in(2));
-            self.budget.replace(Budget::Victim(
-                copied.unwrap_or_else(|| world.pick_from(&self.members(world))),
-            ));
-        }
-        let Budget::Victim(name) = self.budget.borrow().clone() else { return None };
-        world.tell(format_args!("the victim is {name}"));
-        Some((name.clone(), self.suspect(world, &name)))
+        world.pick_any(&victims).map(|name| named(world, name))
     }
 
     /// Stops the faults and plugs everything in. The damage that they did stays.
     pub(crate) fn cease(&self, world: &World) {
-        self.budget.replace(Budget::Spent);
+        world.budget.close();
         for drive in world.rig.names().map(|name| world.rig.drive(name)) {
             drive.set_fault_rates(FaultRates::default());
             drive.cancel_injections();
@@ -120,142 +64,95 @@ impl Faults {
         }
     }
 
-    /// The array is healthy, and has been scrubbed since the faults ceased.
-    pub(crate) fn renew_budget(&self) {
-        self.budget.take();
-        self.suspects.take();
-    }
-
     /// A fault while the array is serving.
     pub(crate) async fn strike(&self, world: &World, node: &Node) {
         world.prolong_boot();
-        match world.pick(..15) {
-            0 | 3 => return self.outage(world, node).await,
-            1 => return self.copy_a_drive(world),
-            2 => return self.scatter(world),
+        match world.pick(..16) {
+            0 | 1 => return outage::strike(world, node).await,
+            2 => return self.copy_a_drive(world),
+            3 => return scatter(world),
+            4 => return self.lose_all_it_can(world),
             _ => {}
         }
         let Some((name, drive)) = self.victim(world) else { return };
-        let (what, action): (_, &dyn Fn()) = match world.pick(..13) {
-            0 => ("drives that vanished", &|| drive.vanish()),
-            1 | 9 => ("drives that stalled", &|| drive.set_stalled(true)),
-            2 => ("drives that failed a write", &|| drive.inject(Fault::FailedWrite)),
-            3 => ("drives that came back", &|| drive.reappear()),
-            4 => {
+        match world.pick(..13) {
+            0..7 => strike_openly(world, &drive),
+            7 => {
                 world.note("drives failed by command");
-                return match node.array.fail_drive(&name).await {
+                match node.array.fail_drive(&name).await {
                     // It has been replaced, and forgotten.
                     Err(ArrayError::NotFound(_)) => {}
-                    result => _ = operator::judge(world, "failing a drive", result),
-                };
+                    result => _ = world.judge("failing a drive", result),
+                }
             }
-            5 => ("drives that rotted", &|| damage::rot_drive(world, &drive)),
-            6 => ("drives that failed every write", &|| drive.set_failing_writes(true)),
-            7 => ("drives that lost a command", &|| drive.hang_next_command()),
-            8 => ("drives that took seconds over errors", &|| {
-                drive.set_error_delay(Duration::from_secs(world.pick(1..5)));
-                damage::rot_drive(world, &drive);
-            }),
-            _ => ("drives that dropped and misdirected writes", &|| {
-                let rate = || world.pick_from(&[0.0, 0.02, 0.3]);
-                drive.set_fault_rates(FaultRates {
-                    dropped_writes: rate(),
-                    misdirected_writes: rate(),
-                    failed_writes: 0.0,
-                    read_errors: rate(),
-                });
-            }),
-        };
-        world.note(what);
-        action();
+            _ => strike_silently(world, &drive),
+        }
+    }
+
+    /// Unplugs as many members as the budget still allows, so that all the others must be whole.
+    pub(crate) fn lose_all_it_can(&self, world: &World) {
+        let (survey, budget) = (world.bays.survey(), &world.budget);
+        let (mut names, returned) = (survey.holders(), self.returned.borrow());
+        names.retain(|name| !budget.victims().contains(name) && !returned.contains(name));
+        if budget.left() == 0 || names.len() < budget.left() {
+            return;
+        }
+        if budget.is_unspent() {
+            world.note("losses of all the drives that can be lost");
+            world.count(
+                "losses of all the drives that can be lost, in a reshape",
+                survey.status().reshape.is_some().into(),
+            );
+            world.count(
+                "losses of all the drives that can be lost, after a catch-up",
+                (!returned.is_empty()).into(),
+            );
+        }
+        for name in world.pick_several(names, budget.left()) {
+            budget.add_victim(&name);
+            named(world, name).1.vanish();
+        }
     }
 
     fn copy_a_drive(&self, world: &World) {
-        let name = world.pick_from(&self.members(world));
+        let name = world.pick_from(&world.bays.survey().holders());
+        world.tell(format_args!("{name} is copied"));
         self.old_copy.replace(Some((name.clone(), world.rig.drive(&name).snapshot())));
     }
 
-    fn scatter(&self, world: &World) {
-        if self.is_unspent() {
-            world.note("arrays with rot in every stripe");
-            damage::scatter(world, &self.members(world));
-            self.budget.replace(Budget::Spent);
-        }
-    }
-
-    /// All the drives or else two vanish or stall at once, and come back.
-    async fn outage(&self, world: &World, node: &Node) {
-        let (outage, rig) = (&world.outage, &world.rig);
-        let present = || rig.names().filter(|name| rig.drive(name).is_present());
-        let mut micros = world.pick(..1 << world.pick(8..23));
-        match world.pick(..6) {
-            0 if self.is_unspent() => {
-                world.note("pauses of all drives");
-                outage.pause(present().map(|name| rig.drive(name)).collect());
-                micros *= 2;
-            }
-            1..4 if self.is_unspent() && self.most_stalled > 1 => {
-                world.note("outages in which two drives stalled");
-                outage.stall(self.pick_two(world));
-                micros = world.pick(9_000_000..16_000_000);
-            }
-            3 | 4 if self.is_unspent() => self.unplug_two(world),
-            _ => {
-                world.note("outages of all drives");
-                outage.unplug(present().map(|name| self.suspect(world, name)).collect());
-            }
-        }
-        reactor::sleep(Duration::from_micros(micros)).await;
-        outage.end();
-        outage.await_recovery(world, node).await;
-    }
-
-    fn unplug_two(&self, world: &World) {
-        world.note("outages of two drives");
-        world.outage.unplug(self.pick_two(world));
-    }
-
-    fn pick_two(&self, world: &World) -> Vec<SimDrive> {
-        // The array may have put one of them out by the time that it notices the other.
-        self.budget.replace(Budget::Spent);
-        let mut members = self.members(world);
-        let mut pick = || members.swap_remove(world.pick_index(members.len()));
-        [pick(), pick()].iter().map(|name| self.suspect(world, name)).collect()
-    }
-
-    /// Says whether it has unplugged two members.
-    pub(crate) fn before_start(&self, world: &World) -> bool {
-        let unplugs = world.one_in(40) && self.is_unspent();
-        if unplugs {
-            self.unplug_two(world);
-        }
-        unplugs
-    }
-
-    pub(crate) fn while_power_is_off(&self, world: &World) {
-        match world.pick(..20) {
+    pub(crate) fn while_power_is_off(&self, world: &World, is_reshaping: bool) {
+        let budget = &world.budget;
+        match world.pick(..30) {
             0 => self.copy_a_drive(world),
-            1 => self.scatter(world),
-            2..5 if self.may_exceed_budget && self.is_unspent() | self.is_past_budget() => {
-                self.is_past_budget.set(true);
-                damage::exceed_budget(world, &self.members(world));
+            1 => scatter(world),
+            2..6 if self.may_exceed_budget && budget.is_unspent() | budget.is_exceeded() => {
+                budget.exceed();
+                Target::new(world).exceed_budget();
             }
-            5..10 => self.strike_while_off(world),
+            6..11 => self.strike_while_off(world),
+            11 => self.lose_all_it_can(world),
+            12..16 if is_reshaping => self.lose_all_it_can(world),
             _ => {}
         }
     }
 
     fn strike_while_off(&self, world: &World) {
         let Some((name, drive)) = self.victim(world) else { return };
-        match (world.pick(..5), &*self.old_copy.borrow()) {
-            (0 | 1, Some((copied, snapshot))) if *copied == name => {
+        match (world.pick(..6), &*self.old_copy.borrow()) {
+            (0..3, Some((copied, snapshot))) if *copied == name => {
                 world.note("drives restored from an old copy");
+                world.budget.note_silent_damage();
                 drive.restore(snapshot);
                 drive.reappear();
             }
             (0, _) => {
                 world.note("drives that rotted");
+                world.budget.note_silent_damage();
                 damage::rot_drive(world, &drive);
+            }
+            _ if !drive.is_present() => {
+                world.note("drives that came back");
+                drive.reappear();
             }
             _ if world.one_in(4) => {
                 world.note("drives that were bad at the start");
@@ -272,4 +169,64 @@ impl Faults {
             }
         }
     }
+}
+
+fn named(world: &World, name: String) -> (String, SimDrive) {
+    world.tell(format_args!("the victim is {name}"));
+    let drive = world.rig.drive(&name);
+    (name, drive)
+}
+
+fn scatter(world: &World) {
+    let budget = &world.budget;
+    if budget.left() == 0 {
+        return;
+    }
+    world.note("rot in every stripe");
+    world.count("rot in every stripe, beside another fault", (!budget.is_unspent()).into());
+    let target = Target::new(world);
+    target.scatter();
+    // Each generation of a label has two copies on a drive, however many parities there are.
+    if !budget.has_silent_damage() {
+        target.scatter_over_labels();
+    }
+    budget.spend();
+    budget.note_silent_damage();
+}
+
+/// A fault that the array is told of, so that it must become whole again without a scrub.
+fn strike_openly(world: &World, drive: &SimDrive) {
+    let (what, action): (_, &dyn Fn()) = match world.pick(..6) {
+        _ if !drive.is_present() => ("drives that came back", &|| drive.reappear()),
+        0 | 1 => ("drives that vanished", &|| drive.vanish()),
+        2 | 3 => ("drives that stalled", &|| drive.set_stalled(true)),
+        4 => ("drives that failed a write", &|| drive.inject(Fault::FailedWrite)),
+        _ => ("drives that failed every write", &|| drive.set_failing_writes(true)),
+    };
+    world.note(what);
+    action();
+}
+
+fn strike_silently(world: &World, drive: &SimDrive) {
+    let (what, action): (_, &dyn Fn()) = match world.pick(..6) {
+        0 => ("drives that rotted", &|| damage::rot_drive(world, drive)),
+        // A write that was given up may land much later.
+        1 => ("drives that lost a command", &|| drive.hang_next_command()),
+        2 => ("drives that took seconds over errors", &|| {
+            drive.set_error_delay(Duration::from_secs(world.pick(1..5)));
+            damage::rot_drive(world, drive);
+        }),
+        _ => ("drives that dropped and misdirected writes", &|| {
+            let rate = || world.pick_from(&[0.0, 0.02, 0.3]);
+            drive.set_fault_rates(FaultRates {
+                dropped_writes: rate(),
+                misdirected_writes: rate(),
+                failed_writes: 0.0,
+                read_errors: rate(),
+            });
+        }),
+    };
+    world.note(what);
+    world.budget.note_silent_damage();
+    action();
 }

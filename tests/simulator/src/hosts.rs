@@ -5,14 +5,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join;
 use remora_block::{BlockError, Blocks, ByteRange, MAX_TRANSFER_BYTES, SECTOR_SIZE, Volume};
 use remora_loop::{self as reactor, ReactorId};
 use remora_pages::PAGE_BYTES;
 
 use crate::model::Model;
-use crate::operator::MAIN_VOLUME;
 use crate::rig::{Disk, Node, Stamp};
-use crate::shape::PADDING;
+use crate::shape::{MAIN_VOLUME, PADDING};
 use crate::world::World;
 
 /// When Linux gives up on a request, however often it has been tried.
@@ -80,11 +80,12 @@ impl Host {
         attempt: impl AsyncFn(&mut Self) -> Result<(), BlockError>,
     ) -> Result<(), BlockError> {
         let (world, began) = (self.world.clone(), reactor::now());
-        let mut tried = began;
+        let (mut tried, held_requests) = (began, &world.outage.held_requests);
         let attempts = async {
             loop {
                 match attempt(self).await {
                     Err(BlockError::Unavailable) if world.outage.excuses(tried) => {
+                        held_requests.update(|held| held + usize::from(tried == began));
                         reactor::sleep(RETRY_PAUSE).await;
                         tried = reactor::now();
                     }
@@ -96,10 +97,11 @@ impl Host {
             world.violate(format!("a {what} has not ended after {HOST_TIMEOUT:?}"));
             return Err(BlockError::Unavailable);
         };
+        held_requests.update(|held| held - usize::from(tried > began));
         let name = &self.disk.volume.name;
         match result {
             Ok(()) => world.count("requests that rode out a halt", (tried > began).into()),
-            Err(BlockError::Medium) if what == "read" && world.faults.is_past_budget() => {
+            Err(BlockError::Medium) if what == "read" && world.budget.is_exceeded() => {
                 world.count("reads failed past the budget", 1);
             }
             Err(error) => world.violate(format!("a {what} of {name} at {range:?} failed: {error}")),
@@ -138,6 +140,19 @@ impl Host {
         }
     }
 
+    /// Writes every sector.
+    pub(crate) async fn fill(&mut self) {
+        let volume = self.disk.volume.clone();
+        for range in ByteRange::new(0, volume.size()).split(4 * volume.stripe_bytes) {
+            let _judged = self.write(range, self.world.new_stamp()).await;
+        }
+    }
+
+    /// Discards every sector.
+    pub(crate) async fn discard_all(&mut self) {
+        let _judged = self.write(ByteRange::new(0, self.disk.volume.size()), Stamp::ZERO).await;
+    }
+
     /// Reads every sector, and gives the pages that are lost.
     async fn audit(&mut self) -> Vec<ByteRange> {
         let mut lost = Vec::new();
@@ -166,6 +181,11 @@ pub(crate) async fn load(world: &Rc<World>, node: &Node) {
     for host in (0..world.pick(1..7)).map(start).collect::<Vec<_>>() {
         host.await;
     }
+}
+
+/// Does `work` while more hosts load the main volume.
+pub(crate) async fn during(world: &Rc<World>, node: &Node, work: impl Future<Output = ()>) {
+    join(load(world, node), work).await;
 }
 
 fn volumes_in_use(node: &Node) -> impl Iterator<Item = Arc<Volume>> {

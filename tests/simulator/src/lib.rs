@@ -6,16 +6,26 @@
 //!
 //! This crate is a test of the others, and promises nothing to programs that use it.
 
+mod bays;
 mod boot;
+mod budget;
 mod damage;
 mod faults;
+mod healing;
 mod hosts;
+mod migration;
 mod model;
 mod operator;
 mod outage;
+mod phases;
+mod reshaping;
 pub mod rig;
+mod safeguard;
 mod shape;
+mod tally;
+mod volumes;
 mod world;
 
-pub use remora_raid::simulation::Sabotage;
-pub use world::{Tally, Violation, run};
+pub use safeguard::Safeguard;
+pub use tally::Tally;
+pub use world::{Violation, run};

@@ -3,8 +3,8 @@
 use std::process::ExitCode;
 use std::time::{Duration, Instant, SystemTime};
 
-use clap::{Parser, ValueEnum};
-use remora_simulator::{Sabotage, Tally};
+use clap::Parser;
+use remora_simulator::{Safeguard, Tally};
 
 /// Cuts the power to Remora's cache and RAID on faulty simulated drives, and checks every sector.
 #[derive(Parser)]
@@ -26,26 +26,14 @@ struct Arguments {
     verbose: bool,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Safeguard {
-    ParityRecord,
-    Flush,
-    SecondJournalCopy,
-}
-
 fn main() -> ExitCode {
     let Arguments { seed, cuts, seconds, without, verbose } = Arguments::parse();
-    let sabotage = without.map_or(Sabotage::None, |safeguard| match safeguard {
-        Safeguard::ParityRecord => Sabotage::NoParityRecord,
-        Safeguard::Flush => Sabotage::NoFlush,
-        Safeguard::SecondJournalCopy => Sabotage::OneJournalCopy,
-    });
     let first = seed.unwrap_or_else(|| {
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() * 1_000_000)
     });
     let (began, mut tally, mut failures) = (Instant::now(), Tally::default(), 0);
     for seed in first.. {
-        match std::panic::catch_unwind(|| remora_simulator::run(seed, sabotage, verbose)) {
+        match std::panic::catch_unwind(|| remora_simulator::run(seed, without, verbose)) {
             Ok(Ok(more)) => tally += more,
             Ok(Err(violation)) => {
                 println!("{violation}");
@@ -60,7 +48,8 @@ fn main() -> ExitCode {
             || cuts.is_some_and(|cuts| tally.get(Tally::POWER_CUTS) >= cuts)
             || seconds.is_some_and(|seconds| began.elapsed() >= Duration::from_secs(seconds));
         if is_done || failures == 20 {
-            println!("seeds {first} to {seed}, in {:.0?}: {failures} failed", began.elapsed());
+            let (time, cuts) = (began.elapsed(), tally.get(Tally::POWER_CUTS));
+            println!("seeds {first} to {seed}, {cuts} cuts in {time:.0?}: {failures} failed");
             break;
         }
     }

@@ -1,183 +1,121 @@
-//! The operator: makes and deletes volumes, and nurses the array back to health.
+//! What the operator, and fate, do while hosts work.
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use remora_block::Blocks;
 use remora_loop as reactor;
-use remora_pages::PAGE_BYTES;
-use remora_raid::{ArrayError, ArrayState, ArrayStatus, DriveState};
+use remora_raid::{ArrayStatus, DriveState};
 
-use crate::hosts::Host;
 use crate::rig::Node;
 use crate::world::World;
+use crate::{healing, hosts, reshaping, volumes};
 
-pub(crate) const MAIN_VOLUME: &str = "main";
-const SCRATCH_VOLUME: &str = "scratch";
-
-/// What the operator has been told, and may hold the array to.
-#[derive(Default)]
-pub(crate) struct Records {
-    has_main: Cell<bool>,
-    /// Unknown if a command was cut short.
-    has_scratch: Cell<Option<bool>>,
-    /// What the main volume's note may be.
-    notes: RefCell<Vec<Vec<u8>>>,
-    /// A scrub has begun since the faults ceased and the array was healthy.
-    is_scrubbing: Cell<bool>,
-}
-
-/// The operator sits out each outage, so no command may fail.
-pub(crate) fn judge(world: &World, what: &str, result: Result<(), ArrayError>) -> bool {
-    result.inspect_err(|error| world.violate(format!("{what} failed: {error}"))).is_ok()
-}
-
-/// Checks that volumes and notes are as acknowledged, and makes the main volume if there is none.
-pub(crate) async fn check_volumes(world: &World, node: &Node) {
-    let records = &world.records;
-    if records
-        .has_scratch
-        .get()
-        .is_some_and(|expected| expected != node.volume(SCRATCH_VOLUME).is_some())
-    {
-        world.violate("the creation or deletion of a volume was undone");
-    }
-    if let Some(volume) = node.volume(MAIN_VOLUME) {
-        let note = node.cache.note(volume.id).await.unwrap_or_default();
-        if !records.notes.replace(vec![note.clone()]).contains(&note) && records.has_main.get() {
-            world.violate("a volume's note was lost");
-        }
-    } else if records.has_main.get() {
-        world.violate("the main volume is gone");
-    } else {
-        let (geometry, status) = (world.rig.atlas.geometry(), node.array.status().await);
-        let size = status.capacity_bytes / geometry.extents * (geometry.extents - 2)
-            - world.pick(..3) * PAGE_BYTES;
-        judge(world, "creating a volume", node.array.create_volume(MAIN_VOLUME, size, 512).await);
-        records.notes.replace(vec![Vec::new()]);
-        node.attach_volumes().await;
-    }
-    records.has_main.set(true);
-}
-
-/// What the operator, and fate, do while hosts work.
 pub(crate) async fn work(world: &Rc<World>, node: &Node) {
-    for _ in 0..world.pick(..4) {
-        reactor::sleep(Duration::from_micros(world.pick(..3000))).await;
-        match world.pick(..10) {
-            0 => use_scratch_volume(world, node).await,
-            1 => save_note(world, node).await,
-            2..5 => world.faults.strike(world, node).await,
-            _ => heal(world, node).await,
+    for _ in 0..world.pick(..5) {
+        pause(world).await;
+        match world.pick(..20) {
+            0 | 1 => volumes::use_scratch(world, node).await,
+            2 => volumes::save_note(world, node).await,
+            3 => stop_a_scrub(world, node).await,
+            4..8 => world.faults.strike(world, node).await,
+            8 | 9 => leave_and_return(world, node).await,
+            10..14 if !world.migration.is_put_off() => reshape(world, node).await,
+            10 => volumes::take_all_room(world, node).await,
+            _ => healing::heal(world, node).await,
         }
     }
 }
 
-async fn save_note(world: &World, node: &Node) {
-    let Some(volume) = node.volume(MAIN_VOLUME) else { return };
-    let note = world.new_stamp().0.to_le_bytes().repeat(world.pick_from(&[1, 1, 400]));
-    world.records.notes.borrow_mut().push(note.clone());
-    let saved = node.cache.save_note(volume.id, note.clone()).await;
-    if judge(world, "saving a note", saved.map_err(ArrayError::from)) {
-        world.records.notes.replace(vec![note]);
-    }
+async fn pause(world: &World) {
+    reactor::sleep(Duration::from_micros(world.pick(..3000))).await;
 }
 
-/// A new volume starts a new model, which expects zeros whatever the last one left.
-async fn use_scratch_volume(world: &Rc<World>, node: &Node) {
-    let (array, has_scratch) = (&node.array, &world.records.has_scratch);
-    let exported = array.exports().into_iter().find(|export| export.volume.name == SCRATCH_VOLUME);
-    has_scratch.set(None);
-    let (what, result) = match &exported {
-        None => (
-            "volumes created",
-            array.create_volume(SCRATCH_VOLUME, world.pick(1..8) * PAGE_BYTES, 512).await,
-        ),
-        Some(export) if world.one_in(2) => (
-            "volumes grown",
-            array.resize_volume(SCRATCH_VOLUME, 2 * export.volume.extent_bytes).await,
-        ),
-        Some(export) => {
-            node.cache.detach(export.volume.id).await;
-            ("volumes deleted", array.delete_volume(SCRATCH_VOLUME).await)
+async fn stop_a_scrub(world: &World, node: &Node) {
+    world.is_scrubbing.set(false);
+    world.judge("starting a scrub", node.array.start_scrub().await);
+    pause(world).await;
+    world.count("scrubs stopped", node.array.status().await.scrub.is_some().into());
+    world.judge("stopping a scrub", node.array.stop_scrub().await);
+}
+
+/// Begins a reshape, and has hosts and faults meet it.
+async fn reshape(world: &Rc<World>, node: &Node) {
+    world.prolong_boot();
+    if !world.one_in(4) {
+        healing::heal(world, node).await;
+    }
+    let meanwhile = async {
+        if !reshaping::begin(world, node).await {
+            return;
         }
-    };
-    // The extents of a volume whose deletion was cut short take a moment to come free.
-    if matches!(result, Err(ArrayError::Full(_))) || !judge(world, what, result) {
-        return;
-    }
-    world.note(what);
-    node.attach_volumes().await;
-    has_scratch.set(Some(node.volume(SCRATCH_VOLUME).is_some()));
-    if let Some(volume) = node.volume(SCRATCH_VOLUME) {
-        Host::new(world, volume).work(6).await;
-    }
-}
-
-/// Ends the faults, has the array rebuilt and scrubbed, and so renews the fault budget.
-pub(crate) async fn heal(world: &World, node: &Node) {
-    let (array, faults, is_scrubbing) = (&node.array, &world.faults, &world.records.is_scrubbing);
-    if faults.is_unspent() {
-        return;
-    }
-    faults.cease(world);
-    loop {
-        let is_settled = |status: &ArrayStatus| match status.state {
-            ArrayState::Healthy => status.scrub.is_none(),
-            state => state == ArrayState::Degraded,
-        };
-        let status = node.until(is_settled).await;
-        if status.state == ArrayState::Degraded {
-            is_scrubbing.set(false);
-            replace_member(world, node, &status).await;
-        } else if is_scrubbing.take() {
-            let result = status.last_scrub.unwrap_or_default();
-            if result.unrepairable_pages > 0 && !faults.is_past_budget() {
-                world.violate(format!(
-                    "a scrub could not repair {} pages",
-                    result.unrepairable_pages
-                ));
+        await_progress(world, node).await;
+        match world.pick(..11) {
+            0 => reshaping::call_off(world, node).await,
+            1 => world.faults.lose_all_it_can(world),
+            2 => world.faults.strike(world, node).await,
+            3 => leave_and_return(world, node).await,
+            6 | 7 => lose_a_destination(world, node).await,
+            4 | 5 => world.cut_within(1 << world.pick(6..12)),
+            _ => {
+                healing::finish_reshape(world, node).await;
+                volumes::take_all_room(world, node).await;
             }
-            world.count("pages repaired by scrubs", result.repaired_pages);
-            world.note("arrays healed");
-            faults.learn_roles(&status);
-            faults.check_blame(world, &status);
-            return faults.renew_budget();
-        } else if judge(world, "starting a scrub", array.start_scrub().await) {
-            world.phase.set("cuts while scrubbing");
-            is_scrubbing.set(true);
+        }
+    };
+    hosts::during(world, node, meanwhile).await;
+}
+
+/// Often waits until the reshape has got somewhere, so that there is work for a fault to undo.
+async fn await_progress(world: &World, node: &Node) {
+    for _ in 0..world.pick_from(&[1, 30, 30]) {
+        pause(world).await;
+        if node.array.status().await.reshape.is_none_or(|it| it.progress.done_bytes > 0) {
+            return;
         }
     }
 }
 
-/// Gives an absent member the time to rejoin by itself, and otherwise adds a drive that is out.
-async fn replace_member(world: &World, node: &Node, status: &ArrayStatus) {
-    if status.drives.iter().any(|drive| drive.state == DriveState::Absent) {
-        reactor::timeout(
-            Duration::from_secs(2),
-            node.until(|status| status.state != ArrayState::Degraded),
-        )
-        .await;
-    }
-    let status = node.array.status().await;
-    let is_out = |name: &&String| {
-        status.drives.iter().all(|drive| drive.name != **name || drive.role.is_none())
-    };
-    let Some(name) =
-        world.rig.names().find(is_out).filter(|_| status.state == ArrayState::Degraded)
-    else {
-        return;
-    };
+/// A drive that is being filled goes, and it or another must still get everything.
+async fn lose_a_destination(world: &Rc<World>, node: &Node) {
+    let name = world.pick_any(&world.bays.survey().destinations());
+    let Some(name) = name.filter(|_| world.budget.is_unspent()) else { return };
+    world.note("faults of a destination");
+    world.budget.add_victim(&name);
+    world.rig.drive(&name).vanish();
     if world.one_in(2) {
-        world.rig.drives.add(name, world.rig.atlas.drive_pages(), world.pick_from(&[512, 4096]));
+        world.bays.swap(&name, world.bays.pages(&name), 512);
     }
-    world.note("drives added");
-    match node.array.add_drive(name, false).await {
-        // Its labels cannot be read, so it is thrown away.
-        Err(ArrayError::Drive { .. }) => {
-            drop(world.rig.drives.add(name, world.rig.atlas.drive_pages(), 512))
-        }
-        result => _ = judge(world, "adding a drive", result),
+    hosts::load(world, node).await;
+    healing::finish_reshape(world, node).await;
+    world.faults.lose_all_it_can(world);
+    hosts::audit(world, node).await;
+}
+
+/// A drive is away while hosts write, and they write again while it catches up.
+async fn leave_and_return(world: &Rc<World>, node: &Node) {
+    world.prolong_boot();
+    if world.one_in(2) {
+        healing::heal(world, node).await;
+    }
+    let Some((name, drive)) = world.faults.victim(world) else { return };
+    let leave = async {
+        pause(world).await;
+        world.note("drives that vanished");
+        drive.vanish();
+    };
+    hosts::during(world, node, leave).await;
+    world.note("drives that came back");
+    drive.reappear();
+    let is_back = |status: &ArrayStatus| {
+        status.drives.iter().all(|it| it.name != name || it.state != DriveState::Absent)
+    };
+    reactor::timeout(Duration::from_secs(2), node.until(is_back)).await;
+    if world.one_in(4) {
+        world.cut_within(1 << world.pick(6..11));
+    }
+    hosts::during(world, node, healing::heal(world, node)).await;
+    if world.one_in(2) {
+        world.faults.lose_all_it_can(world);
+        hosts::audit(world, node).await;
     }
 }

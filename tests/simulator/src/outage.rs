@@ -24,26 +24,84 @@ enum Excuse {
 
 #[derive(Default)]
 pub(crate) struct Outage {
+    /// Whether the reactors have workers enough for more drives to stall than there are parities.
+    may_stall: bool,
     unplugged: RefCell<Vec<SimDrive>>,
     stalled: RefCell<Vec<SimDrive>>,
     excuse: Cell<Excuse>,
+    /// The requests that have found the array unavailable, and have not ended yet.
+    pub held_requests: Cell<usize>,
+}
+
+/// All the drives, or else one more than the array can lose, vanish or stall and then come back.
+pub(crate) async fn strike(world: &World, node: &Node) {
+    let World { outage, rig, budget, .. } = world;
+    // To a request that is still waiting, two outages are one, which may be longer than it can wait.
+    if outage.held_requests.get() > 0 {
+        return;
+    }
+    let present = || rig.names().filter(|name| rig.drive(name).is_present());
+    let mut micros = world.pick(..1 << world.pick(8..23));
+    match world.pick(..6) {
+        0 if budget.is_unspent() => {
+            world.note("pauses of all drives");
+            outage.pause(present().map(|name| rig.drive(name)).collect());
+            micros *= 2;
+        }
+        1..4 if budget.is_unspent() && outage.may_stall => {
+            world.note("outages in which too many drives stalled");
+            outage.stall(pick_too_many(world));
+            micros = world.pick(9_000_000..16_000_000);
+        }
+        3 | 4 if budget.is_unspent() => unplug_too_many(world),
+        _ => {
+            world.note("outages of all drives");
+            present().for_each(|name| budget.suspect(name));
+            outage.unplug(present().map(|name| rig.drive(name)).collect());
+        }
+    }
+    reactor::sleep(Duration::from_micros(micros)).await;
+    outage.end();
+    outage.await_recovery(world, node).await;
+}
+
+/// Unplugs one member more than there are parities.
+pub(crate) fn unplug_too_many(world: &World) {
+    world.note("outages of too many drives");
+    world.outage.unplug(pick_too_many(world));
+}
+
+fn pick_too_many(world: &World) -> Vec<SimDrive> {
+    // The array may have put some of them out by the time that it notices the last.
+    world.budget.close();
+    let labels = world.bays.recent_labels();
+    let mut names = labels[0].holders();
+    names.retain(|name| labels.iter().all(|label| label.holders().contains(name)));
+    let names = world.pick_several(names, world.shape.parity + 1);
+    world.tell(format_args!("they are {names:?}"));
+    names.iter().for_each(|name| world.budget.suspect(name));
+    names.iter().map(|name| world.rig.drive(name)).collect()
 }
 
 impl Outage {
-    pub(crate) fn unplug(&self, drives: Vec<SimDrive>) {
+    pub(crate) fn new(may_stall: bool) -> Self {
+        Self { may_stall, ..Self::default() }
+    }
+
+    fn unplug(&self, drives: Vec<SimDrive>) {
         self.excuse.set(Excuse::UntilFurtherNotice);
         drives.iter().for_each(SimDrive::vanish);
         self.unplugged.replace(drives);
     }
 
     /// Stalls drives for so short a time that the array must just wait.
-    pub(crate) fn pause(&self, drives: Vec<SimDrive>) {
+    fn pause(&self, drives: Vec<SimDrive>) {
         drives.iter().for_each(|drive| drive.set_stalled(true));
         self.stalled.replace(drives);
     }
 
     /// Stalls drives for long enough that they may time out.
-    pub(crate) fn stall(&self, drives: Vec<SimDrive>) {
+    fn stall(&self, drives: Vec<SimDrive>) {
         self.excuse.set(Excuse::UntilFurtherNotice);
         self.pause(drives);
     }
@@ -54,7 +112,7 @@ impl Outage {
     }
 
     /// Waits until the array has got over an outage that has ended.
-    pub(crate) async fn await_recovery(&self, world: &World, node: &Node) {
+    async fn await_recovery(&self, world: &World, node: &Node) {
         let began = reactor::now();
         // Only a command that writes labels shows that the array has noticed, and is back.
         while let Err(error) = node.array.start_scrub().await {
@@ -75,6 +133,7 @@ impl Outage {
     pub(crate) fn forget(&self) {
         self.end();
         self.excuse.take();
+        self.held_requests.take();
     }
 
     /// Whether a request that began then may find the array unavailable.

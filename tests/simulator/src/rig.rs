@@ -34,18 +34,25 @@ impl Rig {
 
     /// Creates an array that is laid out just so.
     pub fn laid_out(seed: u64, atlas: Atlas, spares: usize, sector_size: u32) -> Self {
-        let geometry = atlas.geometry();
+        let sizes = vec![atlas.drive_pages(); atlas.pages_by_role().len() + spares];
+        Self::on_drives(seed, atlas, &sizes, sector_size)
+    }
+
+    /// Likewise, on drives of so many pages. Those that it has no role for are spares.
+    pub fn on_drives(seed: u64, atlas: Atlas, sizes: &[u64], sector_size: u32) -> Self {
+        let (geometry, members) = (atlas.geometry(), atlas.pages_by_role().len());
         let names = |prefix, count| (0..count).map(|number| format!("{prefix}{number}")).collect();
         let chunk_bytes = geometry.chunk_pages as u64 * PAGE_BYTES;
         let spec = ArraySpec {
             name: "main".into(),
-            drives: names("d", geometry.drives),
-            spares: names("s", spares),
+            drives: names("d", members),
+            spares: names("s", sizes.len() - members),
             chunk_bytes,
         };
         let rig = Self { drives: SimDrives::new(seed), spec, atlas: Rc::new(atlas) };
-        rig.names()
-            .for_each(|name| drop(rig.drives.add(name, rig.atlas.drive_pages(), sector_size)));
+        for (name, &pages) in rig.names().zip(sizes) {
+            rig.drives.add(name, pages, sector_size);
+        }
         let Self { drives, spec, atlas } = rig.clone();
         let created =
             Simulation::new(1, seed).block_on(async move { atlas.create(&drives, &spec).await });
