@@ -1,9 +1,16 @@
 //! For the fault simulator: arrays of any geometry, and where things lie on their drives.
 
+mod place;
+mod survey;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use remora_drives::Opener;
+
+pub use place::Place;
+use place::places;
+pub use survey::{Peers, Survey};
 
 use crate::array::Array;
 use crate::engine::CheckpointScope;
@@ -20,9 +27,6 @@ use crate::{create, label, plan};
 
 /// What the catalogue has of each drive, in an array that is made of a [`Geometry`].
 const CATALOGUE_PAGES: u64 = 32;
-
-/// A member's role, and a page on it.
-pub type Place = (usize, u64);
 
 /// As [`create`](crate::create), but with a geometry that may be far smaller than any real one.
 pub async fn create_with(
@@ -59,6 +63,16 @@ impl Options {
 }
 
 impl Array {
+    /// Waits out the work under way, and writes to every drive. The status then shows each drive
+    /// that has been away or has failed a command.
+    pub async fn take_stock(&self) -> Result<(), ArrayError> {
+        self.change(async |mount| {
+            mount.quiesce().await?;
+            Ok(mount.checkpointer().checkpoint(CheckpointScope::Destaged).await?)
+        })
+        .await
+    }
+
     /// Maps every stripe of an empty array without writing it, to measure a start with a full map.
     pub async fn map_every_stripe(&self) -> Result<(), ArrayError> {
         self.change(async |mount| {
@@ -97,6 +111,26 @@ impl Atlas {
     pub fn planned(drives: usize, drive_pages: u64, chunk_bytes: u64) -> Result<Self, ArrayError> {
         let sizes = (0..drives).map(|role| (Role(role), drive_pages)).collect();
         Ok(Self(Arc::new(plan::create(layout::Geometry::new(drives, 1, chunk_bytes)?, &sizes)?)))
+    }
+
+    /// What `create` would make of drives with so many pages for their pieces, if it allowed stripes
+    /// and journal groups as small as those of `geometry`. Its extents and slots are ignored.
+    pub fn spread(geometry: Geometry, parity: usize, room_pages: &[u64]) -> Option<Self> {
+        let like = geometry.layout(parity, CATALOGUE_PAGES)?;
+        let sizes = room_pages.iter().map(|room| room + like.empty_drive_pages());
+        let sizes = (0..).map(Role).zip(sizes).collect();
+        plan::create_around(like.geometry, CATALOGUE_PAGES, like.journal_pages, &sizes)
+            .map(|layout| Self(Arc::new(layout)))
+    }
+
+    /// How large the member in each role must be.
+    pub fn pages_by_role(&self) -> Vec<u64> {
+        self.0.roles().into_iter().map(|role| self.0.drive_pages(role)).collect()
+    }
+
+    /// What a migration would give the catalogue of this array of format 1.
+    pub fn migrated_catalogue_pages(&self) -> u64 {
+        label::format1::migrated_layout(&self.0).catalogue_pages
     }
 
     /// Makes an array that is laid out just so.
@@ -163,8 +197,4 @@ impl Atlas {
         let (mirror, number) = shape.mirror_of(TablePage(page + skipped));
         places((0..mirror.copies).map(|copy| self.0.locate_copy(mirror, number, copy)))
     }
-}
-
-fn places(places: impl Iterator<Item = layout::Place>) -> Vec<Place> {
-    places.map(|place| (place.role.0, place.page)).collect()
 }

@@ -157,6 +157,8 @@ mod tests {
         tail.draining = true;
         assert!(!head.absorb(&tail, 4));
         tail.draining = false;
+        let journal = Group { holds: Holds::Journal(0), pages: 6, ..tail.clone() };
+        assert!(!head.absorb(&journal, 4), "it is not even made of whole chunks");
         assert!(head.absorb(&tail, 4) && head == whole);
     }
 }

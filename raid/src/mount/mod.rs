@@ -18,6 +18,7 @@
 //!
 //! Locks are taken in the same order: the extents', the trimmer's, the checkpoint's, the search's, the label's.
 
+mod absentees;
 mod checkpoint;
 mod control;
 mod drive_changes;
@@ -64,7 +65,7 @@ use progress::SweepProgress;
 use recovery::Recovery;
 use scrubs::Scrubs;
 use search::DriveSearch;
-use settle::{Arrivals, FirstCommit};
+use settle::{Arrivals, first_commit};
 use sweeps::Sweeper;
 use switch::Switches;
 use trim::Trimmer;
@@ -129,7 +130,7 @@ impl Mount {
         };
 
         let opened = async {
-            FirstCommit::run(&control, Arc::new(faults), Arrivals { newest, reinstated, stale })
+            first_commit(&control, Arc::new(faults), Arrivals { newest, reinstated, stale })
                 .await?;
             let Label { layout, array, tables, .. } = labels.snapshot();
             let memory = MapMemory::new(context.options.memory.clone());
@@ -252,6 +253,11 @@ impl Mount {
     #[cfg(feature = "simulation")]
     pub(crate) fn checkpointer(&self) -> &Checkpointer {
         &self.checkpointer
+    }
+
+    #[cfg(feature = "simulation")]
+    pub(crate) async fn quiesce(&self) -> Result<(), ArrayError> {
+        Ok(self.control.engines.quiesce().await?)
     }
 
     #[cfg(feature = "simulation")]

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use remora_loop as reactor;
 
+use super::absentees::HOW_TO_ACCEPT;
 use super::checkpoint::Checkpointer;
 use super::control::ControlPlane;
 use super::handles::Reachable;
 use super::losses::LossList;
-use super::settle::HOW_TO_ACCEPT;
 use super::untrimmed::Untrimmed;
 use crate::catalogue;
 use crate::engine::{CheckpointScope, Engine, EngineConfig, PAGE_COST};

@@ -7,38 +7,40 @@ use remora_loop as reactor;
 use remora_pages::{PAGE_BYTES, PAGE_SIZE};
 use remora_raid::{ArrayState, Options};
 
-use crate::faults::Faults;
+use crate::faults;
 use crate::rig::Node;
 use crate::world::World;
-use crate::{hosts, operator};
+use crate::{healing, hosts, operator, outage_faults, phases, volumes};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Script {
     /// Hosts, faults and the operator, all at once.
     Ordinary,
-    /// Repairs everything, and checks that the array is as good as new.
+    /// Repairs everything, and checks that the array is as good as new and can lose drives again.
     Last,
 }
 
-pub(crate) async fn run(world: Rc<World>, faults: Rc<Faults>, script: Script) {
-    let Some(node) = start(&world, &faults).await else { return };
+pub(crate) async fn run(world: Rc<World>, script: Script) {
+    let Some(node) = start(&world, script).await else { return };
     let node = Rc::new(node);
-    let _watching = reactor::spawn(watch(world.clone(), faults.clone(), node.clone()));
-    operator::check_volumes(&world, &node).await;
+    let _watching = reactor::spawn(phases::watch(world.clone(), node.clone()));
+    volumes::check(&world, &node).await;
 
     if script == Script::Last {
         hosts::audit(&world, &node).await;
-        operator::heal(&world, &faults, &node).await;
+        healing::heal(&world, &node).await;
+        healing::finish_reshape(&world, &node).await;
         hosts::rewrite_what_is_lost(&world, &node).await;
+        faults::lose_all_it_can(&world);
+        hosts::audit(&world, &node).await;
     } else {
         // Reading settles what a cut left open, so sometimes it is left open for the next cut.
         if world.one_in(3) {
             hosts::audit(&world, &node).await;
         }
         let (operator_world, operator_node) = (world.clone(), node.clone());
-        let operating = reactor::spawn(async move {
-            operator::work(&operator_world, &faults, &operator_node).await
-        });
+        let operating =
+            reactor::spawn(async move { operator::work(&operator_world, &operator_node).await });
         hosts::load(&world, &node).await;
         operating.await;
         hosts::audit(&world, &node).await;
@@ -53,12 +55,26 @@ pub(crate) async fn run(world: Rc<World>, faults: Rc<Faults>, script: Script) {
     }
 }
 
-async fn start(world: &Rc<World>, faults: &Faults) -> Option<Node> {
-    let mut options = Options::default().sabotaged(world.sabotage);
+fn pick_options(world: &World, script: Script) -> Options {
+    let mut options = Options::default();
     options.checksum_cache_bytes = Some(world.pick_from(&[2, 6, 1000]) * PAGE_SIZE);
+    if world.migration.is_put_off() {
+        options = options.keeping_format_1();
+    } else if script == Script::Ordinary && world.one_in(3) {
+        // Its rounds take steps, so such a boot seldom lasts for the seconds that some faults need.
+        options = options.trimming_after(Duration::from_micros(100 << world.pick(..6)));
+    }
+    world.without.into_iter().fold(options, |options, it| it.take_out_of(options))
+}
+
+async fn start(world: &Rc<World>, script: Script) -> Option<Node> {
+    let options = pick_options(world, script);
     let cache_bytes = world.pick_from(&[0, 0, 32, 200]) * PAGE_BYTES;
 
-    let unplugged = faults.before_start(world);
+    let unplugged = world.one_in(40) && world.budget.is_unspent();
+    if unplugged {
+        outage_faults::unplug_too_many(world);
+    }
     let writes = world.rig.total(|counts| counts.writes);
     let node = world
         .rig
@@ -70,11 +86,11 @@ async fn start(world: &Rc<World>, faults: &Faults) -> Option<Node> {
         reactor::sleep(Duration::from_secs(3)).await;
         let status = node.array.status().await;
         if status.state != ArrayState::Failed
-            || status.needed_drives.len() != 2
+            || status.needed_drives.len() != world.shape.parity + 1
             || world.rig.total(|counts| counts.writes) != writes
         {
             world.violate(format!(
-                "with two members missing, the array wrote or did not fail: {status:?}"
+                "with too many members missing, the array wrote or did not fail: {status:?}"
             ));
         }
         world.outage.end();
@@ -86,29 +102,10 @@ async fn start(world: &Rc<World>, faults: &Faults) -> Option<Node> {
     let Some(reason) = status.reason.filter(|_| status.state == ArrayState::Failed) else {
         return Some(node);
     };
-    if world.is_past_budget.get() && reason.contains("journal") {
+    if world.budget.is_exceeded() && reason.contains("journal") {
         world.note("starts refused for a journal damaged past the budget");
     } else {
         world.violate(format!("the array did not start: {reason}"));
     }
     None
-}
-
-/// Keeps track of what the array is doing, for the count of where cuts fell.
-async fn watch(world: Rc<World>, faults: Rc<Faults>, node: Rc<Node>) {
-    loop {
-        let (changed, status) = (node.array.changed(), node.array.status().await);
-        faults.learn_roles(&status);
-        faults.check_blame(&world, &status);
-        if !world.phase.get().contains("stopping") {
-            world.phase.set(match status.state {
-                ArrayState::Healthy if status.scrub.is_some() => "cuts while scrubbing",
-                ArrayState::Healthy => "cuts while healthy",
-                ArrayState::Degraded => "cuts while degraded",
-                ArrayState::Rebuilding => "cuts while rebuilding",
-                ArrayState::Failed => "cuts while failed",
-            });
-        }
-        changed.await;
-    }
 }

@@ -6,19 +6,29 @@
 //!
 //! This crate is a test of the others, and promises nothing to programs that use it.
 
+mod bays;
 mod boot;
+mod budget;
 mod damage;
 mod faults;
+mod healing;
 mod hosts;
+mod migration;
 mod model;
 mod operator;
 mod outage;
+mod outage_faults;
+mod phases;
 mod records;
+mod reshaping;
 pub mod rig;
+mod safeguard;
 mod seed;
 mod shape;
+mod tally;
+mod volumes;
 mod world;
 
-pub use remora_raid::simulation::Sabotage;
-pub use seed::run;
-pub use world::{Tally, Violation};
+pub use safeguard::Safeguard;
+pub use seed::{Violation, run};
+pub use tally::Tally;

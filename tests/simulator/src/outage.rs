@@ -1,16 +1,9 @@
 //! Drives that are away for a moment, and for how long that excuses the array.
 
 use std::cell::{Cell, RefCell};
-use std::time::Duration;
 
 use remora_drives::sim::SimDrive;
 use remora_loop::{self as reactor, Instant};
-use remora_raid::ArrayError;
-
-use crate::rig::Node;
-
-/// The array must serve this soon after its drives are back, even if one of them is faulty.
-const LONGEST_RECOVERY: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Default)]
 enum Excuse {
@@ -23,12 +16,20 @@ enum Excuse {
 
 #[derive(Default)]
 pub(crate) struct Outage {
+    /// Whether the reactors have workers enough for more drives to stall than there are parities.
+    pub may_stall: bool,
     unplugged: RefCell<Vec<SimDrive>>,
     stalled: RefCell<Vec<SimDrive>>,
     excuse: Cell<Excuse>,
+    /// The requests that have found the array unavailable, and have not ended yet.
+    pub held_requests: Cell<usize>,
 }
 
 impl Outage {
+    pub(crate) fn new(may_stall: bool) -> Self {
+        Self { may_stall, ..Self::default() }
+    }
+
     pub(crate) fn unplug(&self, drives: Vec<SimDrive>) {
         self.excuse.set(Excuse::UntilFurtherNotice);
         drives.iter().for_each(SimDrive::vanish);
@@ -52,20 +53,6 @@ impl Outage {
         self.stalled.take().iter().for_each(|drive| drive.set_stalled(false));
     }
 
-    /// Waits until the array has got over an outage that has ended.
-    pub(crate) async fn await_recovery(&self, node: &Node) -> Result<(), ArrayError> {
-        let began = reactor::now();
-        // Only a command that writes labels shows that the array has noticed, and is back.
-        while let Err(error) = node.array.start_scrub().await {
-            if !matches!(error, ArrayError::Unavailable(_)) || began.elapsed() > LONGEST_RECOVERY {
-                return Err(error);
-            }
-            reactor::timeout(Duration::from_secs(1), node.array.changed()).await;
-        }
-        self.withdraw_excuse();
-        Ok(())
-    }
-
     /// The array serves again.
     pub(crate) fn withdraw_excuse(&self) {
         self.excuse.set(Excuse::Until(reactor::now()));
@@ -75,6 +62,7 @@ impl Outage {
     pub(crate) fn forget(&self) {
         self.end();
         self.excuse.take();
+        self.held_requests.take();
     }
 
     /// Whether a request that began then may find the array unavailable.

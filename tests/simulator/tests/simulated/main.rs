@@ -5,6 +5,7 @@ mod byte_array;
 mod catalogue;
 mod catching_up;
 mod costs;
+mod cut_commands;
 mod losses;
 mod migration;
 mod power_cuts;

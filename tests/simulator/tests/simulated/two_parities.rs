@@ -51,3 +51,17 @@ fn halves_that_have_each_been_served_are_not_joined_unasked() {
         assert!(holds(disk, DATA, Stamp(2)).await);
     });
 }
+
+#[test]
+fn a_start_without_one_member_goes_on_when_another_fails_as_the_journal_is_read() {
+    let rig = shaped(2, 5, &[32; 5], DATA.length);
+    boot(&rig, 1, async |_, _, disk| disk.write(page(0), Stamp(2)).await.unwrap());
+    rig.drive("d0").vanish();
+    // The journal follows the catalogue. These reads fail so slowly that they time out.
+    (512..1280).for_each(|page| rig.drive("d1").make_unreadable(page));
+    rig.drive("d1").set_error_delay(Duration::from_secs(12));
+    boot(&rig, 1, async |_, node, disk| {
+        assert_eq!(node.array.status().await.missing_members, 2);
+        assert!(holds(disk, page(0), Stamp(2)).await);
+    });
+}
