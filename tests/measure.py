@@ -8,11 +8,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from harness import MIB, Appliance, binary, host_tool, run
+from harness import MIB, Appliance, binary, host_tool, run, wait_until
 from harness.hosts import IscsiHost, NvmeHost, allow_many_connections
 
 ROUNDS = 5
@@ -149,6 +151,14 @@ def bad_days() -> None:
             appliance.wait_for_state("healthy")
             return 2048 / (time.monotonic() - began)
 
+        def rebuild_rate_beside(*flags: object) -> float:
+            with ThreadPoolExecutor() as pool:
+                host = pool.submit(load, url, *flags, seconds=4)
+                time.sleep(0.5)
+                result = rebuild_rate()
+                assert not host.done(), "the load ended before the rebuild"
+            return result
+
         def rate() -> float:
             return float(load(url)["iops"])
 
@@ -166,7 +176,14 @@ def bad_days() -> None:
             return result
 
         compare("Misses a second", {"healthy": rate, "degraded": lambda: degraded(rate)})
-        compare("MiB of volume rebuilt a second", {"idle": lambda: degraded(rebuild_rate)})
+        light_loads = {
+            "1,000 reads a second": ["--rate", 1000],
+            "reads at depth 1": ["--depth", 1],
+        }
+        rebuilds: dict[str, Trial] = {"idle": partial(degraded, rebuild_rate)}
+        for name, flags in light_loads.items():
+            rebuilds[name] = partial(degraded, partial(rebuild_rate_beside, *flags))
+        compare("MiB of volume rebuilt a second", rebuilds)
         half_load = int(rate() / 2)
         compare(
             f"p99 in microseconds, at {half_load:,} misses a second",
@@ -181,6 +198,73 @@ def bad_days() -> None:
                 "writes": lambda: load(url, "--read-percent", 0, seconds=2)["writes"]["max_us"],
             },
         )
+
+
+def write_cost() -> None:
+    """Bytes on five drives for each byte from the host, destaging and checkpoints included."""
+
+    def written(appliance: Appliance) -> tuple[int, int]:
+        wait_until(lambda: appliance.array()["journal_fill"] == 0, "the journal to be emptied")
+        array = appliance.array()
+        return sum(drive["bytes_written"] for drive in array["drives"]), array["host_bytes_written"]
+
+    def ratio(in_memory: bool, is_full: bool, *flags: object) -> float:
+        with node(volume_mib=1024 if is_full else 4096, in_memory=in_memory) as appliance:
+            start_filled(appliance) if is_full else appliance.start()
+            before = written(appliance)
+            # A fresh volume must stay so: at most one write for each stripe, on average.
+            seconds = 3 if is_full else 0.1
+            writes = ["--read-percent", 0, *flags]
+            load(appliance.nvme_url(), *writes, seconds=seconds, warm_up_seconds=0)
+            after = written(appliance)
+            return (after[0] - before[0]) / (after[1] - before[1])
+
+    print(f"{'':32}memory:  files")
+    for name, is_full, flags in (
+        ("4 KiB, full volume of 1 GiB", True, []),
+        ("4 KiB, fresh volume of 4 GiB", False, []),
+        ("16 KiB, full volume", True, ["--block-size", "16KiB"]),
+        ("1 MiB, sequential", True, ["--block-size", "1MiB", "--pattern", "sequential"]),
+    ):
+        ratios = [ratio(in_memory, is_full, *flags) for in_memory in (True, False)]
+        print(f"{name:32}{ratios[0]:7.2f}{ratios[1]:7.2f}", flush=True)
+
+
+def large_array() -> None:
+    """The start of 32 sparse drives of 122 TB, and what their recovery does to a neighbour."""
+    with node() as appliance, tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        neighbour = appliance.config["arrays"].pop()
+        drives = [appliance.blank_drive(f"{folder}/{n}", 122 * 10**12) for n in range(32)]
+        large = {"name": "large", "drives": [str(drive) for drive in drives]}
+        appliance.config.update(arrays=[large], volumes=[{"name": "wide", "size": "3000TiB"}])
+        began = time.monotonic()
+        appliance.create()
+        appliance.start()
+        beside = (appliance.memory() - appliance.status()["memory"]["reserved_bytes"]) // MIB
+        print(f"created and ready in {time.monotonic() - began:.2f} s, with {beside} MiB more")
+        load(appliance.nvme_url("wide"), "--read-percent", 0, "--span", "1TiB", seconds=2)
+        appliance.kill()
+
+        volume = {"name": "vol0", "array": neighbour["name"], "size": "64MiB"}
+        appliance.config.update(arrays=[neighbour], volumes=[volume])
+        url = start_filled(appliance)
+
+        def longest_read(meanwhile: Callable[[], object]) -> float:
+            with ThreadPoolExecutor() as pool:
+                host = pool.submit(load, url, "--depth", 1, seconds=5)
+                time.sleep(0.5)
+                meanwhile()
+                assert not host.done(), "the load ended too soon"
+                return float(host.result()["reads"]["max_us"]) / 1000
+
+        def recover() -> None:
+            appliance.config["arrays"].append(large)
+            appliance.reload()
+            wait_until(lambda: appliance.events("unclean_stop"), "the journal to be read")
+            wait_until(lambda: len(appliance.status()["volumes"]) == 2, "the array to serve")
+
+        quiet, busy = longest_read(lambda: None), longest_read(recover)
+        print(f"a neighbour's longest read: {quiet:.1f} ms, and {busy:.1f} ms during recovery")
 
 
 def growth() -> None:
@@ -219,7 +303,8 @@ def watching() -> None:
 
 
 def main() -> None:
-    known = {each.__name__: each for each in (scaling, files, bad_days, growth, watching)}
+    measures = (scaling, files, bad_days, write_cost, large_array, growth, watching)
+    known = {each.__name__: each for each in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=known)
     known[parser.parse_args().name]()

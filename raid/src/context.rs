@@ -64,7 +64,7 @@ impl ArrayContext {
 
     /// Refuses an array that these reactors cannot serve, or that has no memory to start with.
     pub(crate) fn make_room_for(&self, label: &Label) -> Result<(), ArrayError> {
-        let (name, Dimensions { max_reactors, memory_bytes, .. }) =
+        let (name, Dimensions { max_reactors, memory_bytes, full_map_bytes, .. }) =
             (&self.name, Dimensions::served(label));
         if reactor::count() > max_reactors && !self.options.read_only {
             return Err(ArrayError::invalid(format!(
@@ -74,15 +74,16 @@ impl ArrayContext {
         let mut extra_bytes = extra_checksum_bytes(&label.layout);
         self.memory.take();
         if let Some(budget) = &self.options.memory {
-            let grant = budget.take(memory_bytes, extra_bytes).map_err(|left_bytes| {
-                ArrayError::invalid(format!(
-                    "array {name} needs at least {}MiB of memory, and the cache \
+            let grant =
+                budget.take(memory_bytes, full_map_bytes, extra_bytes).map_err(|left_bytes| {
+                    ArrayError::invalid(format!(
+                        "array {name} needs at least {}MiB of memory, and the cache \
                      and buffers leave {}MiB of what this process can have: raise that limit, or \
                      lower `cache.size`",
-                    memory_bytes.div_ceil(1 << 20),
-                    left_bytes >> 20
-                ))
-            })?;
+                        memory_bytes.div_ceil(1 << 20),
+                        left_bytes >> 20
+                    ))
+                })?;
             extra_bytes = grant.extra_bytes;
             self.memory.replace(Some(grant));
         }

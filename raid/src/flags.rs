@@ -19,6 +19,11 @@ impl Claims {
         wanted & !self.0.fetch_or(wanted, Ordering::Acquire)
     }
 
+    /// Those that were taken a moment ago.
+    pub(crate) fn taken(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
     /// Frees these bits, and says whether they were all taken.
     pub(crate) fn free(&self, bits: u64) -> bool {
         self.0.fetch_and(!bits, Ordering::Release) & bits == bits

@@ -215,12 +215,11 @@ impl Members {
         self.member(role).is_some_and(|member| !member.shared.readable)
     }
 
-    fn is_member(&self, drive: Uuid) -> bool {
-        self.by_role
-            .borrow()
-            .iter()
-            .flatten()
-            .any(|Member { shared, .. }| shared.id == drive && shared.readable)
+    /// Whether it is a member that holds something. One that a reshape has just taken in does not.
+    fn is_holder(&self, drive: Uuid) -> bool {
+        let is_it =
+            |role| self.member(role).is_some_and(|it| it.shared.id == drive && it.shared.readable);
+        self.layout().roles().into_iter().any(is_it)
     }
 
     /// Counts a page of data or parity that was wrong on this member.
@@ -374,7 +373,7 @@ impl Members {
         let mut result = Ok(());
         if !failures.is_empty() {
             // A full file system is not a member's fault, and its neighbours are likely to say the same.
-            let is_full = |it: &mut (_, _)| it.1 == DriveError::NoSpace && self.is_member(it.0);
+            let is_full = |it: &mut (_, _)| it.1 == DriveError::NoSpace && self.is_holder(it.0);
             if failures.extract_if(.., is_full).count() > 0 {
                 result = Err(BlockError::NoSpace);
             }

@@ -45,14 +45,29 @@ impl MemoryBudget {
         self.left_bytes().saturating_sub(self.0.extra_bytes.load(Relaxed))
     }
 
-    /// Takes what is needed, and as much of what is wanted besides as leaves as much again for
-    /// maps and for others. The error is what was left. Only the first reactor calls it.
-    pub(crate) fn take(&self, needed_bytes: u64, wanted_bytes: u64) -> Result<MemoryGrant, u64> {
+    /// Gives up so many bytes for good, unless the arrays need them. Says whether it did.
+    pub fn give_up(&self, bytes: u64) -> bool {
+        let has_room = self.left_bytes() > bytes;
+        self.0.needed_bytes.fetch_add(if has_room { bytes } else { 0 }, Relaxed);
+        has_room
+    }
+
+    /// Takes what is needed, and as much of what is wanted besides as leaves room for a map of
+    /// `map_bytes`, and as much again for others. If that map could never fit, it takes a small
+    /// share. The error is what was left. Only the first reactor calls it.
+    pub(crate) fn take(
+        &self,
+        needed_bytes: u64,
+        map_bytes: u64,
+        wanted_bytes: u64,
+    ) -> Result<MemoryGrant, u64> {
         if self.left_bytes() < needed_bytes {
             return Err(self.left_bytes());
         }
         self.0.needed_bytes.fetch_add(needed_bytes, Relaxed);
-        let extra_bytes = wanted_bytes.min(self.unused_bytes() / 2);
+        let unused = self.unused_bytes();
+        let extra_bytes =
+            wanted_bytes.min(unused.checked_sub(map_bytes).map_or(unused / 8, |spare| spare / 2));
         self.0.extra_bytes.fetch_add(extra_bytes, Relaxed);
         Ok(MemoryGrant { budget: self.clone(), needed_bytes, extra_bytes })
     }
@@ -129,18 +144,28 @@ mod tests {
     #[test]
     fn what_one_array_only_wants_does_not_keep_out_what_another_needs() {
         let budget = MemoryBudget::new(100);
-        let first = budget.take(20, 1000).unwrap();
-        let second = budget.take(70, 1000).unwrap();
+        let first = budget.take(20, 0, 1000).unwrap();
+        let second = budget.take(70, 0, 1000).unwrap();
         assert_eq!((first.extra_bytes, second.extra_bytes), (40, 0));
-        assert_eq!(budget.take(11, 0).err(), Some(10));
+        assert_eq!(budget.take(11, 0, 0).err(), Some(10));
         drop((first, second));
-        assert_eq!(budget.take(41, 9).unwrap().extra_bytes, 9);
+        assert_eq!(budget.take(41, 0, 9).unwrap().extra_bytes, 9);
+    }
+
+    #[test]
+    fn what_is_only_wanted_leaves_room_for_a_full_map_if_that_fits_at_all() {
+        let extra =
+            |map_bytes| MemoryBudget::new(100).take(20, map_bytes, 1000).unwrap().extra_bytes;
+        assert_eq!([60, 80, 81].map(extra), [10, 0, 10]);
+        let budget = MemoryBudget::new(100);
+        assert!(budget.give_up(60) && !budget.give_up(60) && budget.left_bytes() == 40);
     }
 
     #[test]
     fn a_map_grows_into_what_nobody_has_and_gives_it_back() {
         let budget = MemoryBudget::new(100);
-        let (_cache, map) = (budget.take(20, 1000).unwrap(), MapMemory::new(Some(budget.clone())));
+        let (_cache, map) =
+            (budget.take(20, 0, 1000).unwrap(), MapMemory::new(Some(budget.clone())));
         map.take(39);
         assert!(map.has_room() && !map.has_refused());
         map.take(1);

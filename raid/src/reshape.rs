@@ -23,6 +23,9 @@ pub(crate) fn grow(label: &mut Label, spares: &[Uuid]) -> Result<(), ArrayError>
     if label.roles().len() + spares.len() > MAX_DRIVES {
         return Err(ArrayError::Full(format!("an array has at most {MAX_DRIVES} members")));
     }
+    if (0..spares.len()).any(|nth| spares[..nth].contains(&spares[nth])) {
+        return Err(ArrayError::invalid("a drive is named twice"));
+    }
     let roles: Vec<Role> = spares.iter().map(|&id| give_new_role(label, id)).collect();
     let layouts = plan::grow(&label.layout, &sizes(label)).ok_or_else(|| no_gain(label, spares))?;
     begin(label, ReshapeKind::Grow, None, layouts)?;

@@ -7,6 +7,7 @@ use std::path::Path;
 use remora_drives::Size;
 use remora_loop as reactor;
 use remora_pages::{PAGE_BYTES, PAGE_SIZE, page};
+use remora_raid::MemoryBudget;
 use rustix::process::{Resource, getrlimit};
 
 use super::{cache, protocols};
@@ -46,11 +47,13 @@ pub struct Reservation {
     bytes: Cell<u64>,
     /// How many arrays they are enough for.
     arrays: Cell<usize>,
+    /// What they leave for the tables, if there is a limit.
+    tables: Option<MemoryBudget>,
 }
 
 impl Reservation {
-    pub fn new(bytes: u64, arrays: usize) -> Self {
-        Self { bytes: bytes.into(), arrays: arrays.into() }
+    pub fn new(bytes: u64, arrays: usize, tables: Option<MemoryBudget>) -> Self {
+        Self { bytes: bytes.into(), arrays: arrays.into(), tables }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -69,6 +72,11 @@ impl Reservation {
                 Size(bytes),
                 Size(limit)
             )));
+        }
+        if self.tables.as_ref().is_some_and(|tables| !tables.give_up(bytes - self.bytes())) {
+            return Err(Code::Invalid.because(
+                "the maps of the other arrays leave no memory for the buffers of one more",
+            ));
         }
         let pages = page::committed().len() / PAGE_SIZE + more_pages;
         let reserved = reactor::unblock(move || page::reserve(pages)).await;

@@ -82,7 +82,8 @@ impl Node {
         let targets = Targets::install(cache.handle()).await;
         options.memory = memory::left_for_tables(reserved_bytes).map(MemoryBudget::new);
         let (cores, running) = (config.cores(), startup::start_all(&config, &options).await?);
-        let memory = Rc::new(Reservation::new(reserved_bytes, running.len()));
+        let memory =
+            Rc::new(Reservation::new(reserved_bytes, running.len(), options.memory.clone()));
         let (config, changes) = (CurrentConfig::new(config), ChangeLock::new());
         let arrays = Rc::new(Arrays::new(running, config.clone()));
         let exports = Rc::new(Exports::new(arrays.clone(), cache.clone(), config.clone()));

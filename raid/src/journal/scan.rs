@@ -15,6 +15,8 @@ use crate::members::{Members, Writes};
 use crate::units::Position;
 
 const READS_AT_ONCE: usize = 8;
+/// How many headers are gone through before other arrays' tasks get to run.
+const HEADERS_PER_TURN: usize = 128;
 
 /// One step of a lane's history.
 pub(crate) enum Replayed {
@@ -99,12 +101,20 @@ impl Scan {
             }
             scan.header_pages.retain(|&position, _| position >= scan.acknowledged);
         }
-        scan.follow_acknowledged(members, ring, tail);
+        scan.follow_acknowledged(members, ring, tail).await;
         Ok(scan)
     }
 
-    fn follow_acknowledged(&mut self, members: &Members, ring: &Ring, mut position: Position) {
+    async fn follow_acknowledged(
+        &mut self,
+        members: &Members,
+        ring: &Ring,
+        mut position: Position,
+    ) {
         while position < self.acknowledged {
+            if self.headers.len().is_multiple_of(HEADERS_PER_TURN) {
+                remora_loop::yield_now().await;
+            }
             if let Some((header, copies)) = self.headers.remove(&position) {
                 let is_readable =
                     |&copy: &usize| members.is_readable(ring.locate(members, position, copy).role);

@@ -117,9 +117,20 @@ impl Label {
             }
         }
         for role in roles {
-            self.fill(role, |spare| {
-                spare.missed_since.is_some() && spare.former_role == Some(role)
-            });
+            let is_returning = |it: &DriveRecord| {
+                it.standing == Standing::Spare
+                    && it.missed_since.is_some()
+                    && it.former_role == Some(role)
+            };
+            // Catching up is far quicker than finishing the rebuild of a stand-in.
+            if self.drives.iter().any(is_returning)
+                && let Some(stand_in) = self.drives.iter_mut().find(|it| {
+                    it.standing == Standing::Rebuilding(role) && it.missed_since.is_none()
+                })
+            {
+                stand_in.standing = Standing::Spare;
+            }
+            self.fill(role, is_returning);
         }
         let spares = self.drives.iter_mut().filter(|drive| drive.standing == Standing::Spare);
         spares.for_each(DriveRecord::forget_progress);

@@ -91,14 +91,18 @@ impl Layout {
         open.filter_map(|group| group.slots(self.geometry.chunk_pages))
     }
 
+    /// Likewise, with those of the groups that are being drained.
+    pub(crate) fn all_slots(&self) -> impl DoubleEndedIterator<Item = Range<u64>> {
+        self.groups.iter().filter_map(|group| group.slots(self.geometry.chunk_pages))
+    }
+
     pub(crate) fn open_slot_count(&self) -> u64 {
         self.open_slots().map(|slots| slots.end - slots.start).sum()
     }
 
     /// The number after that of the last slot.
     pub(crate) fn slots_end(&self) -> u64 {
-        let mut slots = self.groups.iter().filter_map(|it| it.slots(self.geometry.chunk_pages));
-        slots.next_back().map_or(0, |slots| slots.end)
+        self.all_slots().next_back().map_or(0, |slots| slots.end)
     }
 
     /// The map can only name slots with lower numbers than this.

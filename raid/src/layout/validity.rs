@@ -6,7 +6,7 @@ use super::geometry::MAX_DRIVES;
 use super::group::{Group, Holds};
 use super::mirror::Area;
 use super::placement::{Layout, MIN_LANE_PAGES};
-use super::tables::{MAX_TABLE_EXTENTS, MAX_TABLES, TableKind};
+use super::tables::{MAX_TABLE_EXTENTS, MAX_TABLES, TableKind, TableSpec};
 use crate::format::{MAX_CATALOGUE_PAGES, MAX_SLOTS};
 use crate::units::Role;
 
@@ -95,7 +95,12 @@ impl Layout {
                     self.table_shape(number).piece_pages(),
                 )
         };
+        let follows_its_main = |(number, table): (usize, &TableSpec)| {
+            table.kind == TableKind::Main
+                || self.tables[..number].iter().any(|earlier| earlier.extents == table.extents)
+        };
         self.tables.len() <= MAX_TABLES
+            && self.tables.iter().enumerate().all(follows_its_main)
             && extents(TableKind::Main).zip(starts).all(|(extents, start)| {
                 extents.start == start
                     && (start + 1..=start + MAX_TABLE_EXTENTS).contains(&extents.end)

@@ -59,6 +59,14 @@ fn tell_of_reshape(before: &Label, after: &Label) {
                 "the reshape is complete"
             );
         }
+        (Some(kind), Some(next)) if kind != next => {
+            tracing::warn!(
+                event = "reshape_called_off",
+                array,
+                kind,
+                "the reshape was called off, since its new drive is being removed"
+            );
+        }
         _ => {}
     }
 }

@@ -237,7 +237,7 @@ impl LabelStore {
     /// Takes a faulty drive out of `label`, or halts if the array cannot do without it.
     pub(super) fn eject(&self, label: &mut Label, id: Uuid, error: DriveError) -> BlockResult<()> {
         let name = label.drive(id).map_or("", |drive| &drive.name);
-        if error == DriveError::NoSpace && label.drive(id).is_some_and(DriveRecord::is_member) {
+        if error == DriveError::NoSpace && label.holders().any(|drive| drive.id == id) {
             self.lifecycle.halt(format!("drive {name}: {error}"));
         } else if label.depends_on(id) {
             let others = if label.layout.geometry.parity == 1 {

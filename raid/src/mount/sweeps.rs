@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use remora_block::BlockError;
 use remora_loop::{self as reactor, Instant};
 
 use super::checkpoint::Checkpointer;
@@ -18,6 +19,8 @@ use crate::label::{Label, Sweep};
 
 /// How often progress is made durable. At most this much work is done twice after a crash.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+/// How long a sweep that has found no space waits before it tries again.
+const SPACE_WAIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Sweeper {
     pub control: ControlPlane,
@@ -84,7 +87,10 @@ impl Sweeper {
             Version::NEVER
         };
         let began = reactor::now();
-        let swept = self.walk.step(&mut sweep.next, kind, changed_since).await?;
+        let swept = match self.walk.step(&mut sweep.next, kind, changed_since).await {
+            Err(BlockError::NoSpace) => return self.wait_for_space().await,
+            result => result?,
+        };
         sweep.stripes += swept.stripes + swept.skipped_stripes;
         sweep.repaired_pages += swept.repaired_pages;
         sweep.lost_pages += swept.lost_pages;
@@ -92,6 +98,17 @@ impl Sweeper {
         self.progress.set(kind, Running { sweep, since });
         self.keep_to_rate(kind, began, swept.stripes * layout.geometry.stripe_bytes()).await;
         Ok(())
+    }
+
+    /// A reshape needs new space in its members' files. Hosts may not, so the array serves on.
+    async fn wait_for_space(&self) -> BlockResult<()> {
+        let ControlPlane { context, lifecycle, .. } = &self.control;
+        tracing::warn!(
+            array = context.name,
+            "the file system under a drive is full, so the reshape waits"
+        );
+        reactor::timeout(SPACE_WAIT, lifecycle.changed().until(|| !lifecycle.is_working())).await;
+        lifecycle.check_running()
     }
 
     /// Waits until `bytes` since `began` are within the rate limit, which may change meanwhile.

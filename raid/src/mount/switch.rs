@@ -56,7 +56,10 @@ impl Switches {
         }
         self.barrier(CheckpointScope::All).await?;
         if layout.is_draining() {
-            self.assert_drained(&layout).await;
+            if !self.is_drained(&layout).await {
+                return self.commit_if_current(sweep, |_| {}).await.map(drop);
+            }
+            self.trimmer.trim_now().await?;
         }
         // The next step may use the space that this one frees, and the tables that it adds.
         let (_pause, _lock) = (self.trimmer.pause().await, self.checkpointer.lock().await);
@@ -114,15 +117,15 @@ impl Switches {
         self.control.labels.commit_locked(&lock, next).await.map(|()| true)
     }
 
-    async fn assert_drained(&self, layout: &Layout) {
-        let check = |stripe, mapping: Mapping| {
+    /// The sweep has seen to that, but data would be lost if it had not. A slot beyond 32 bits may
+    /// be misread while its stripe moves, which only costs another sweep.
+    async fn is_drained(&self, layout: &Layout) -> bool {
+        let mut is_drained = true;
+        let check = |_, mapping: Mapping| {
             let group = mapping.slot().and_then(|slot| layout.group_of(slot));
-            let is_current = || *self.control.labels.current().layout == *layout;
-            assert!(
-                group.is_none_or(|(it, _)| !it.draining) || !is_current(),
-                "{stripe:?} was left behind"
-            );
+            is_drained &= group.is_none_or(|(group, _)| !group.draining);
         };
         self.tables.for_each_mapped(check).await;
+        is_drained
     }
 }

@@ -11,7 +11,7 @@ use remora_loop::sync::{Permit, Semaphore};
 use super::control::ControlPlane;
 use super::untrimmed::Untrimmed;
 use crate::error::BlockResult;
-use crate::layout::{Holds, Layout, Place};
+use crate::layout::{Layout, Place};
 use crate::slots::SlotBitmap;
 use crate::units::Slot;
 
@@ -20,7 +20,7 @@ const ROUND: Duration = Duration::from_secs(2);
 /// A batch that takes longer is followed by a smaller one, and a quicker one by a larger.
 const BATCH_TIME: Duration = Duration::from_millis(2);
 /// What a batch may have of each drive.
-const LEAST_BATCH_PAGES: u64 = 256;
+const LEAST_BATCH_PAGES: u64 = 1024;
 const MOST_BATCH_PAGES: u64 = 1 << 18;
 /// A write may have to wait for the slots of a batch, and so they are few.
 const MOST_BATCH_SLOTS: u64 = 1 << 10;
@@ -61,6 +61,13 @@ impl Trimmer {
         }
     }
 
+    /// Trims all that has been freed, without waiting for its round.
+    pub(super) async fn trim_now(&self) -> BlockResult<()> {
+        // The first round makes it due.
+        self.trim_due().await?;
+        self.trim_due().await
+    }
+
     async fn trim_due(&self) -> BlockResult<()> {
         let ControlPlane { lifecycle, engines, .. } = &self.control;
         while let Some(due) = self.untrimmed.first_due().filter(|_| lifecycle.is_working()) {
@@ -82,7 +89,7 @@ impl Trimmer {
         let layout = self.control.members.layout().clone();
         let chunk_pages = layout.geometry.chunk_pages as u64;
         let Some(slots) =
-            layout.open_slots().find(|slots| due.start < slots.end && slots.start < due.end)
+            layout.all_slots().find(|slots| due.start < slots.end && slots.start < due.end)
         else {
             return Ok(due.end);
         };
@@ -105,19 +112,27 @@ impl Trimmer {
     /// It gives way to a stop or a rebuild, and what is left then stays as it is.
     pub(super) async fn trim_vacated(&self, moving: &Layout) -> BlockResult<()> {
         let ControlPlane { lifecycle, labels, .. } = &self.control;
-        let stripes = moving.groups.iter().filter(|group| matches!(group.holds, Holds::Stripes(_)));
-        let vacated =
-            stripes.flat_map(|it| it.moves.iter().map(move |&(nth, _)| (it, it.pieces[nth])));
-        for (group, piece) in
-            vacated.filter(|(_, it)| labels.current().leaving_role() != Some(it.role))
-        {
-            let mut left = group.pages_of(piece);
-            while !left.is_empty() && lifecycle.is_working() && labels.current().rebuild.is_none() {
-                let (began, pages) =
-                    (reactor::now(), self.batch_pages.get().min(left.end - left.start));
-                self.trim(std::iter::once((Place::at(piece.role, left.start), pages)), pages)
-                    .await?;
-                left.start += pages;
+        let chunk_pages = moving.geometry.chunk_pages;
+        let goes_on = || lifecycle.is_working() && labels.current().rebuild.is_none();
+        for group in &moving.groups {
+            let vacated = group.moves.iter().map(|&(nth, _)| group.pieces[nth]);
+            let vacated: Vec<_> =
+                vacated.filter(|it| labels.current().leaving_role() != Some(it.role)).collect();
+            let Some(slots) = group.slots(chunk_pages).filter(|_| !vacated.is_empty()) else {
+                continue;
+            };
+            // Only where stripes lie was anything written.
+            let mut next = slots.start;
+            while let Some(first) = self.slots.first_taken(&(next..slots.end)).filter(|_| goes_on())
+            {
+                next = slots.end.min(first + self.batch_pages.get().div_ceil(chunk_pages as u64));
+                let [offset, pages] =
+                    [first - slots.start, next - first].map(|it| it * chunk_pages as u64);
+                let (began, places) = (
+                    reactor::now(),
+                    vacated.iter().map(|it| Place::at(it.role, it.start + offset)),
+                );
+                self.trim(places.map(|place| (place, pages)), pages).await?;
                 rest_after(began.elapsed()).await;
             }
         }

@@ -30,7 +30,10 @@ impl Untrimmed {
     pub(super) async fn gather(&self, engines: &Engines) -> BlockResult<()> {
         let freed =
             engines.on_all(async |engine: Rc<Engine>| Ok(engine.slots().take_freed())).await?;
-        freed.into_iter().for_each(|slots| self.add(slots));
+        for slots in freed.into_iter().filter(|slots| slots.first().is_some()) {
+            self.add(slots);
+            remora_loop::yield_now().await;
+        }
         Ok(())
     }
 

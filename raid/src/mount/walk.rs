@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use remora_loop::{self as reactor, ReactorId};
 
 use super::control::ControlPlane;
@@ -60,8 +61,8 @@ impl ExtentWalk {
                 .engines
                 .on(owner, async move |engine| engine.scrubber().sweep(extent, kind).await)
         };
-        for call in by_owner.into_iter().map(start).collect::<Vec<_>>() {
-            swept += call.await?;
+        for result in join_all(by_owner.into_iter().map(start)).await {
+            swept += result?;
         }
         reactor::yield_now().await;
         Ok(swept)

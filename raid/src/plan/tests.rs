@@ -6,7 +6,7 @@ use remora_pages::PAGE_BYTES;
 
 use super::*;
 use crate::format::TablePage;
-use crate::layout::{Geometry, Layout, MAX_DRIVES, Place};
+use crate::layout::{Geometry, Holds, Layout, MAX_DRIVES, Place};
 use crate::units::{Role, Slot};
 
 const MIB: u64 = 1 << 20;
@@ -132,6 +132,18 @@ fn small_drives_can_give_way_to_drives_ten_thousand_times_as_large() {
     }
     let grown = follow(layout.clone(), grow(&layout, &sizes).unwrap(), &sizes);
     assert!(share(&grown, &sizes) >= 0.97 && grown.slots_end() > u32::MAX.into());
+
+    // A label that lies may list the high slots before the map that they belong to.
+    let mut swapped = created(5, 1, 4096, &self::sizes(&[61 * TB; 5]));
+    assert_eq!(swapped.tables.len(), 2);
+    swapped.tables.swap(0, 1);
+    for group in &mut swapped.groups {
+        if let Holds::Table(table, _) = &mut group.holds {
+            *table = 1 - *table;
+        }
+    }
+    swapped.tidy();
+    assert!(!swapped.is_valid());
 }
 
 #[test]

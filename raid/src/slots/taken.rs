@@ -63,6 +63,15 @@ impl SlotBitmap {
         words(slots).flat_map(take).map(|slot| slot..slot + 1).collect()
     }
 
+    /// The first of these slots that is taken. It takes no time to pass over what never was.
+    pub(crate) fn first_taken(&self, slots: &Range<u64>) -> Option<u64> {
+        let mut words =
+            self.0.words_from(slots.start / 64).take_while(|(nth, _)| nth * 64 < slots.end);
+        words.find_map(|(nth, word)| {
+            Some(nth * 64 + ones(word.taken() & mask(nth, slots)).next()? as u64)
+        })
+    }
+
     pub(crate) fn free(&self, slots: &Range<u64>) {
         for nth in words(slots) {
             assert!(self.0.word(nth).free(mask(nth, slots)), "a slot of {slots:?} was freed twice");

@@ -70,3 +70,19 @@ fn extents_that_have_not_changed_are_not_even_read() {
         assert!(read < 2 * disk.volume.extent_bytes, "{read}");
     });
 }
+
+#[test]
+fn it_takes_its_role_back_from_a_spare_that_is_still_being_rebuilt() {
+    boot(&filled(4, 1, DATA), 2, async |rig, node, disk| {
+        node.array.set_rate_limit(std::num::NonZeroU64::new(MIB));
+        rig.drive("d1").vanish();
+        disk.write(page(0), Stamp(2)).await.unwrap();
+        node.until(|status| status.state == ArrayState::Rebuilding).await;
+        rig.drive("d1").reappear();
+        healthy(node).await;
+        assert_eq!(state_of(node, "d1").await, DriveState::Active);
+        assert_eq!(state_of(node, "s0").await, DriveState::Spare);
+        rig.drive("d0").vanish();
+        assert!(holds(disk, page(0), Stamp(2)).await);
+    });
+}

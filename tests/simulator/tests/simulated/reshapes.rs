@@ -177,3 +177,38 @@ fn destroying_clears_spares_and_failed_drives_too_and_names_one_that_it_cannot_r
         remora_raid::create(&rig.drives, &rig.spec, false).await.unwrap();
     });
 }
+
+#[test]
+fn a_new_drive_with_no_space_is_failed_and_the_array_serves_on() {
+    boot(&shaped(1, 3, &[32; 3], DATA.length), 1, async |rig, node, disk| {
+        plug_in(rig, "new", 32);
+        node.array.set_rate_limit(NonZeroU64::new(MIB));
+        node.array.replace_drive("d1", "new", false).await.unwrap();
+        rig.drive("new").set_no_space(true);
+        for _ in 0..100 {
+            disk.write(page(0), Stamp(1)).await.unwrap();
+            reactor::sleep(Duration::from_millis(100)).await;
+        }
+        assert_eq!(state_of(node, "new").await, DriveState::Failed);
+        assert_eq!(node.array.status().await.state, ArrayState::Healthy);
+    });
+}
+
+#[test]
+fn growing_huge_drives_trims_only_where_data_was() {
+    boot(&shaped(1, 5, &[100 << 20; 5], DATA.length), 1, async |rig, node, _| {
+        node.array.grow(plug_in(rig, "new", 100 << 20), false).await.unwrap();
+        reshaped(node).await;
+        assert!(rig.total(|counts| counts.discards) < 100);
+    });
+}
+
+#[test]
+fn what_a_removal_drains_is_trimmed() {
+    boot(&shaped(1, 3, &[64; 4], 80 * MIB), 1, async |rig, node, _| {
+        node.array.remove_drive("d0").await.unwrap();
+        reshaped(node).await;
+        // Nothing else is trimmed on the drive that leaves.
+        assert!(rig.drive("d0").pages_discarded() * PAGE_BYTES > 4 * MIB);
+    });
+}
