@@ -69,6 +69,7 @@ pub(crate) struct Members {
     pub(crate) counters: Counters,
     layout: RefCell<Arc<Layout>>,
     by_role: RefCell<Vec<Option<Member>>>,
+    changes: Cell<u64>,
     halted: Cell<bool>,
 }
 
@@ -84,9 +85,17 @@ impl Members {
         layout: Arc<Layout>,
         sabotage: Sabotage,
     ) -> Self {
-        let (counters, by_role, halted) = Default::default();
+        let (counters, by_role, changes, halted) = Default::default();
         let layout = RefCell::new(layout);
-        Self { faults: Faults::Handler(handler), sabotage, counters, layout, by_role, halted }
+        Self {
+            faults: Faults::Handler(handler),
+            sabotage,
+            counters,
+            layout,
+            by_role,
+            changes,
+            halted,
+        }
     }
 
     /// Members of which any number may be missing, and that are never written to.
@@ -100,13 +109,14 @@ impl Members {
             Some(Member { shared, queue })
         };
         let stale = stale.into_iter().filter_map(|(role, shared)| Some((role, join(shared)?)));
-        let (sabotage, counters, halted) = Default::default();
+        let (sabotage, counters, changes, halted) = Default::default();
         Self {
             faults: Faults::ReadOnly(RefCell::new(stale.collect())),
             layout: RefCell::new(layout),
             by_role: RefCell::new(drives.into_iter().map(|shared| join(shared?)).collect()),
             sabotage,
             counters,
+            changes,
             halted,
         }
     }
@@ -174,6 +184,13 @@ impl Members {
             queue.tolerate_slow_errors(shared.readable && missing >= layout.geometry.parity);
         }
         self.layout.replace(layout);
+        self.changes.update(|changes| changes + 1);
+    }
+
+    /// How often the members or the layout have been set. If that changes under a read that fails, it
+    /// must try again: a drive that it could not ask may have become a member since.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.get()
     }
 
     /// From now on nothing is read or written.

@@ -140,8 +140,8 @@ fn give_up_role(
     if room < needed.max(1) {
         let mib = |extents: u64| (extents * geometry.extent_bytes()) >> 20;
         return Err(ArrayError::Full(format!(
-            "the volumes of array {array} take {}MiB, and without {name} it would have room for \
-             {}MiB; delete volumes, or replace the drive instead",
+            "the volumes of array {array} take {}MiB, and while {name} is emptied it would have \
+             room for {}MiB; delete volumes, or replace the drive instead",
             mib(needed),
             mib(room)
         )));

@@ -190,12 +190,22 @@ impl<'a> Rows<'a> {
     /// Reads everything, and works out all that can be. Gives the cells whose pages did not come
     /// from their members.
     pub(crate) async fn recover(&mut self) -> BlockResult<Cells> {
-        self.fetch(|_| Columns::MAX).await?;
-        let mut solved: Cells = self.rows.clone().map(|row| self.solve(row)).collect();
-        if self.rows.clone().any(|row| self.lacking(row) != 0) {
-            Box::pin(self.ask_stale_drives(&mut solved)).await?;
+        let mut solved: Cells = smallvec![0; self.rows.len()];
+        let is_lacking = |rows: &Self| rows.rows.clone().any(|row| rows.lacking(row) != 0);
+        loop {
+            let changes = self.members.changes();
+            self.fetch(|_| Columns::MAX).await?;
+            self.rows
+                .clone()
+                .zip(&mut solved)
+                .for_each(|(row, columns)| *columns |= self.solve(row));
+            if is_lacking(self) {
+                Box::pin(self.ask_stale_drives(&mut solved)).await?;
+            }
+            if !is_lacking(self) || self.members.changes() == changes {
+                return Ok(solved);
+            }
         }
-        Ok(solved)
     }
 
     /// Takes from stale drives each page that has not changed since they left: data that passes its

@@ -124,6 +124,7 @@ impl TableCopies {
         depth: Depth,
     ) -> BlockResult<Loaded> {
         let mut loaded = Loaded { entries: [LOST; ENTRIES_PER_PAGE], damaged: false };
+        let changes = members.changes();
         match expected {
             Version::NEVER => return Ok(Loaded { entries: [0; ENTRIES_PER_PAGE], damaged: false }),
             Version::UNKNOWN => return Ok(loaded),
@@ -166,6 +167,8 @@ impl TableCopies {
         loaded.damaged &= !members.is_read_only();
         if found == [true; SECTORS] {
             members.counters.repaired_metadata(u64::from(loaded.damaged));
+        } else if members.changes() != changes {
+            return Box::pin(self.load(members, page, expected, None, depth)).await;
         } else {
             // Left as it is, in case a drive that cannot read it now can later.
             loaded.damaged = false;

@@ -86,3 +86,24 @@ fn it_takes_its_role_back_from_a_spare_that_is_still_being_rebuilt() {
         assert!(holds(disk, page(0), Stamp(2)).await);
     });
 }
+
+#[test]
+fn a_read_that_began_before_it_was_whole_can_use_it_when_another_member_fails() {
+    boot(&filled(3, 0, MIB), 1, async |rig, node, disk| {
+        rig.drive("d1").vanish();
+        node.until(|status| status.state == ArrayState::Degraded).await;
+        disk.write(ByteRange::new(MIB, MIB), Stamp(1)).await.unwrap();
+        node.array.set_rate_limit(std::num::NonZeroU64::new(1));
+        rig.drive("d1").reappear();
+        node.until(|status| status.rebuild.is_some_and(|it| it.done_bytes > 0)).await;
+
+        let on_d1 = (0..3).find(|&slot| rig.atlas.row(slot, 0)[0].0 == 1).unwrap();
+        let (mut reader, first) = (Disk::new(disk.volume.clone()), u64::from(on_d1) * 16);
+        rig.drive("d2").hang_next_command();
+        let read = reactor::spawn(async move { holds(&mut reader, page(first), Stamp(1)).await });
+        reactor::sleep(Duration::from_millis(1)).await;
+        node.array.set_rate_limit(None);
+        assert!(read.await);
+        assert_eq!(state_of(node, "d2").await, DriveState::Failed);
+    });
+}
