@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import random
 import statistics
 import tempfile
 import threading
@@ -212,10 +213,11 @@ def write_cost() -> None:
         with node(volume_mib=1024 if is_full else 4096, in_memory=in_memory) as appliance:
             start_filled(appliance) if is_full else appliance.start()
             before = written(appliance)
-            # A fresh volume must stay so: at most one write for each stripe, on average.
-            seconds = 3 if is_full else 0.1
-            writes = ["--read-percent", 0, *flags]
-            load(appliance.nvme_url(), *writes, seconds=seconds, warm_up_seconds=0)
+            # A fresh volume must stay so: it gets about one write for every two stripes.
+            seconds, goal = (3, before[1] + 1) if is_full else (0.05, 64 * MIB)
+            while appliance.array()["host_bytes_written"] < goal:
+                writes = ["--read-percent", 0, "--seed", random.getrandbits(32), *flags]
+                load(appliance.nvme_url(), *writes, seconds=seconds, warm_up_seconds=0)
             after = written(appliance)
             return (after[0] - before[0]) / (after[1] - before[1])
 

@@ -93,13 +93,19 @@ impl Scan {
                 let fits = |header: &Header| {
                     header.position == position && header.end <= tail + ring.pages
                 };
-                if let Some(header) = Header::decode(&page, ring, layout).filter(fits) {
+                if let Some(mut header) = Header::decode(&page, ring, layout).filter(fits) {
+                    // Echoes take most of the memory, and only bridge a gap just before their header.
+                    let before = scan.headers.range(..position).next_back();
+                    if before.is_some_and(|(_, (before, _))| before.end == position) {
+                        header.echoes = Default::default();
+                    }
                     scan.acknowledged = scan.acknowledged.max(header.acknowledged);
                     scan.headers.entry(position).or_insert((header, 0)).1 += 1;
                     scan.header_pages.insert(position, page);
                 }
             }
             scan.header_pages.retain(|&position, _| position >= scan.acknowledged);
+            remora_loop::yield_now().await;
         }
         scan.follow_acknowledged(members, ring, tail).await;
         Ok(scan)

@@ -16,7 +16,7 @@ use crate::units::{Address, Position, Slot, Stripe};
 const STRIPES_AT_ONCE: usize = 64;
 
 /// How many entries or stripes are gone through before other arrays' tasks get to run.
-const STEPS_PER_TURN: usize = 1 << 10;
+const STEPS_PER_TURN: usize = 1 << 7;
 
 pub(crate) struct Replay {
     geometry: Geometry,
