@@ -63,9 +63,10 @@ fn describe_reshape(label: &Label, reshape: &Reshape) -> ReshapeStatus {
 /// As much of the status as a label tells.
 pub(crate) fn describe(label: &Label) -> ArrayStatus {
     let geometry = &label.layout.geometry;
-    let is_mending = |role| {
-        label.drive_in(role).is_some() || Some(role) == label.leaving_role() && label.can_reshape()
-    };
+    // A reshape that waits only for a rebuild will go on by itself.
+    let will_reshape = label.can_reshape() || label.vacancies().next().is_none();
+    let is_mending =
+        |role| label.drive_in(role).is_some() || Some(role) == label.leaving_role() && will_reshape;
     let state = match label.is_redundant() {
         true => ArrayState::Healthy,
         false if label.missing_roles().any(is_mending) => ArrayState::Rebuilding,

@@ -212,3 +212,21 @@ fn what_a_removal_drains_is_trimmed() {
         assert!(rig.drive("d0").pages_discarded() * PAGE_BYTES > 4 * MIB);
     });
 }
+
+#[test]
+fn an_array_whose_replacement_waits_only_for_a_rebuild_does_not_ask_for_a_drive() {
+    boot(&shaped(1, 3, &[32; 3], DATA.length), 1, async |rig, node, _| {
+        plug_in(rig, "new", 32);
+        node.array.set_rate_limit(NonZeroU64::new(1));
+        node.array.replace_drive("d1", "new", false).await.unwrap();
+        for name in ["d1", "new"] {
+            node.array.fail_drive(name).await.unwrap();
+        }
+        assert_eq!(node.array.status().await.state, ArrayState::Degraded);
+        // The rebuild cannot get far on drives this slow.
+        rig.drive("d0").set_latency(Duration::from_millis(500), Duration::from_millis(500));
+        node.array.add_drive("new", false).await.unwrap();
+        let status = node.array.status().await;
+        assert!(status.rebuild.is_some() && status.state == ArrayState::Rebuilding);
+    });
+}
